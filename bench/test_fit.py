@@ -15,10 +15,10 @@ import pytest
 from scipy.optimize import differential_evolution, dual_annealing, least_squares
 
 from bench.figures import report_methods
-from hbopt.circuit.touchstone import SData
-from hbopt.design.fitting.data import read_request
-from hbopt.design.fitting.problem import Problem
-from hbopt.design.fitting.search import Effort, search
+from hbopt.tasks.fitting.data import read_request
+from hbopt.tasks.fitting.problem import Problem
+from hbopt.tasks.fitting.search import Effort, search
+from hbopt.touchstone.data import SData
 from tests.helpers import fitting
 from tests.helpers.transistors import CASES, TARGETS, Reference
 

@@ -12,7 +12,7 @@ import pytest
 
 import hbopt
 from bench.figures import best_time, report
-from hbopt.design.montecarlo.experiment import Experiment
+from hbopt.tasks.montecarlo.experiment import Experiment
 from tests.helpers.yield_problems import hear_ctrl_c
 
 CASES = Path(__file__).parents[1] / "tests/cases"

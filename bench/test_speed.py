@@ -13,7 +13,7 @@ import hbopt
 from bench.figures import best_time, one_core, report
 from bench.peers import vacask
 from hbopt._kernels import engine
-from hbopt.analysis.running import Machine, cold
+from hbopt.simulator.balance.machine import Machine, cold
 from tests.helpers import ngspice
 from tests.helpers.circuits import CASES, DOUBLER, ladder, model, outcomes, reference, study
 

@@ -9,8 +9,8 @@ import pytest
 
 import hbopt
 from bench.figures import report
-from hbopt.analysis.running import Machine, cold
 from hbopt.models.gradients import with_gradients
+from hbopt.simulator.balance.machine import Machine, cold
 
 EXAMPLES = Path(hbopt.__file__).parent / "examples"
 

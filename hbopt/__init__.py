@@ -14,16 +14,16 @@ from hbopt.errors import HboptError, HboptWarning, InputError, SolveError
 
 if TYPE_CHECKING:
     from hbopt import optimize
-    from hbopt.analysis.simulate import simulate
-    from hbopt.analysis.transfer import transfer_function
-    from hbopt.circuit import Circuit
-    from hbopt.design.mapping.space_map import SpaceMapping
-    from hbopt.design.montecarlo.result import MonteCarlo
-    from hbopt.design.study import Study
-    from hbopt.devices.user import device
+    from hbopt.devices.python.user import device
     from hbopt.models.base import Model
     from hbopt.models.function import FunctionModel
+    from hbopt.netlist import Circuit
     from hbopt.results import Progress, Result
+    from hbopt.simulator.run.simulate import simulate
+    from hbopt.simulator.run.transfer import transfer_function
+    from hbopt.study.definition import Study
+    from hbopt.tasks.mapping.space_map import SpaceMapping
+    from hbopt.tasks.montecarlo.result import MonteCarlo
 
 __version__ = "0.1.0"
 
@@ -48,17 +48,17 @@ __all__ = [
 
 # Each name is imported on first use, so that `import hbopt` itself loads nothing heavy.
 _HOMES = {
-    "Circuit": "circuit",
+    "Circuit": "netlist",
     "FunctionModel": "models.function",
     "Model": "models.base",
-    "MonteCarlo": "design.montecarlo.result",
+    "MonteCarlo": "tasks.montecarlo.result",
     "Progress": "results",
     "Result": "results",
-    "SpaceMapping": "design.mapping.space_map",
-    "Study": "design.study",
-    "device": "devices.user",
-    "simulate": "analysis.simulate",
-    "transfer_function": "analysis.transfer",
+    "SpaceMapping": "tasks.mapping.space_map",
+    "Study": "study.definition",
+    "device": "devices.python.user",
+    "simulate": "simulator.run.simulate",
+    "transfer_function": "simulator.run.transfer",
 }
 
 if not TYPE_CHECKING:  # a type checker would otherwise accept every misspelt name

@@ -8,11 +8,17 @@ from pathlib import Path
 import hbopt
 
 PACKAGE = Path(hbopt.__file__).parent
-ORDER = """errors units files results _kernels expr devices circuit analysis stats
-    optimize models examples design report workbench cli"""
+ORDER = """errors units files results _kernels compiler language devices touchstone netlist
+    simulator.network simulator.balance simulator.linear simulator.run stats
+    optimize models examples study tasks api report workbench cli"""
 LAYERS = {name: rank for rank, name in enumerate(ORDER.split())}
 # A result is drawn by the report layer, which it finds only when it is printed or plotted.
-LATE = {("results", "report")}
+LATE = {("results", "report"), ("study", "tasks")}
+
+
+def layer(name):
+    """The layer of a dotted name; None for the package's own top level, and for other packages."""
+    return next((layer for layer in LAYERS if f"{name}.".startswith(f"hbopt.{layer}.")), None)
 
 
 def imported(path):
@@ -26,10 +32,10 @@ def imported(path):
 def test_no_layer_imports_from_above():
     upward = set()
     for path in PACKAGE.rglob("*.py"):
-        layer = path.relative_to(PACKAGE).parts[0].removesuffix(".py")
-        for top, other, *_ in (f"{name}.".split(".") for name in imported(path)):
-            if top == "hbopt" and not layer.startswith("__") and LAYERS.get(other, 0) > LAYERS[layer]:
-                upward |= {(str(path.relative_to(PACKAGE)), other)} if (layer, other) not in LATE else set()
+        own = layer(".".join(path.relative_to(PACKAGE.parent).with_suffix("").parts))
+        for other in filter(None, map(layer, imported(path))):
+            if own and LAYERS[other] > LAYERS[own] and (own, other) not in LATE:
+                upward.add((str(path.relative_to(PACKAGE)), other))
     assert upward == set()
 
 

@@ -18,9 +18,9 @@ from hbopt.cli import output
 from hbopt.errors import InputError, Location, require
 
 if TYPE_CHECKING:
-    from hbopt.circuit import Circuit
-    from hbopt.design.study import Study
+    from hbopt.netlist import Circuit
     from hbopt.results import Callback, Progress, Result
+    from hbopt.study.definition import Study
 
 
 def writable(path: Path | None) -> Path | None:
@@ -143,7 +143,7 @@ def load_study(
     devices: Sequence[Path] | None = None,
 ) -> Study:
     """The study as the options change it."""
-    from hbopt.design.study import Study
+    from hbopt.study.definition import Study
 
     values = parse_settings(settings)
     load_devices(devices)
@@ -154,7 +154,7 @@ def load_circuit(
     path: Path, settings: Sequence[str] | None, devices: Sequence[Path] | None
 ) -> tuple[Circuit, Study | None]:
     """A netlist as the options change it, and its study if `path` is one."""
-    from hbopt.circuit import Circuit
+    from hbopt.netlist import Circuit
 
     if path.suffix.lower() != ".toml":
         load_devices(devices)

@@ -22,7 +22,7 @@ def register(app: typer.Typer) -> None:
 
 def _exportable(path: Path | None) -> Path | None:
     if path is not None:
-        from hbopt.design.montecarlo.export import check_name
+        from hbopt.tasks.montecarlo.export import check_name
 
         check_name(path)
     return common.writable(path)
@@ -177,7 +177,7 @@ def export(
     as_json: common.Json = False,
 ) -> None:
     """Write the outcomes of a saved run to a file."""
-    from hbopt.design.montecarlo.result import MonteCarlo
+    from hbopt.tasks.montecarlo.result import MonteCarlo
 
     result = MonteCarlo.load(folder)
     result.export(file)
@@ -205,9 +205,9 @@ def replay(
     as_json: common.Json = False,
 ) -> None:
     """Simulate one outcome of a Monte Carlo run again, and write it as a netlist."""
-    from hbopt.design.montecarlo.replay import replay as replay_outcome
-    from hbopt.design.montecarlo.result import MonteCarlo
     from hbopt.stats import samplers
+    from hbopt.tasks.montecarlo.replay import replay as replay_outcome
+    from hbopt.tasks.montecarlo.result import MonteCarlo
 
     if run is not None and (seed is not None or sampler or n or settings):
         raise InputError("a saved run has its own seed, sampler and values: leave those out with --run")

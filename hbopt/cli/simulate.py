@@ -23,9 +23,9 @@ def command(
     as_json: common.Json = False,
 ) -> None:
     """Run the analyses of a netlist."""
-    from hbopt.analysis.simulate import simulate
-    from hbopt.design.study_file import Source
-    from hbopt.design.study_tables import read_harmonics
+    from hbopt.simulator.run.simulate import simulate
+    from hbopt.study.file import Source
+    from hbopt.study.tables import read_harmonics
 
     counts = read_harmonics(Source(), harmonics)
     circuit, study = common.load_circuit(path, settings, devices)

@@ -62,7 +62,7 @@ def command(
     as_json: common.Json = False,
 ) -> None:
     """Optimize an expensive model in a few simulations, guided by a cheap one."""
-    from hbopt.design.mapping.space_map import SpaceMapping, check_yield_options
+    from hbopt.tasks.mapping.space_map import SpaceMapping, check_yield_options
 
     told = tell is not None or failed
     if tell is not None and failed:

@@ -72,7 +72,7 @@ def tune(
     as_json: common.Json = False,
 ) -> None:
     """Tune a response to its targets by least squares, and snap it to preferred values."""
-    from hbopt.design.tuning.tune import check_method
+    from hbopt.tasks.tuning.tune import check_method
 
     if compare and (snap or method):
         raise InputError("--compare runs every method, and goes with neither --method nor --snap")
@@ -115,7 +115,7 @@ def transfer(
     as_json: common.Json = False,
 ) -> None:
     """Print H(s) of a lumped circuit, with its poles and zeros."""
-    from hbopt.analysis.transfer import transfer_function
+    from hbopt.simulator.run.transfer import transfer_function
 
     circuit, study = common.load_circuit(path, settings, devices)
     common.show(transfer_function(circuit, output, source), as_json, report, study=study, circuit=circuit)

@@ -9,8 +9,8 @@ from typing import Any, Protocol, TypeAlias
 import numpy as np
 from numpy.typing import NDArray
 
-from hbopt.expr.graph import Scalar
-from hbopt.expr.phasor import Cx, Number
+from hbopt.compiler.graph import Scalar
+from hbopt.compiler.phasor import Cx, Number
 
 # An unknown of the circuit together with its equation: a node's voltage and the sum of the currents
 # that leave it, or a branch's current and its defining equation. Ground is -1 and drops out.

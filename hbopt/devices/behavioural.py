@@ -2,14 +2,14 @@
 
 from __future__ import annotations
 
+from hbopt.compiler.graph import Expr, Scalar
 from hbopt.devices.base import GROUND, Builder, Device, Params, Unknown, register
 from hbopt.devices.equations import Equations
 from hbopt.devices.physics import THERMAL, Heat, positive
 from hbopt.errors import InputError
-from hbopt.expr.evaluate import evaluate
-from hbopt.expr.graph import Expr, Scalar
-from hbopt.expr.parse import unparse
-from hbopt.expr.tree import Call, Name, Probe, Tree
+from hbopt.language.evaluate import evaluate
+from hbopt.language.parse import unparse
+from hbopt.language.tree import Call, Name, Probe, Tree
 
 
 def _value(d: Builder, equations: Equations, tree: Tree) -> Scalar:

@@ -4,9 +4,9 @@ from __future__ import annotations
 
 import math
 
+from hbopt.compiler.phasor import Cx
 from hbopt.devices.base import GROUND, Builder, Device, Params, Unknown, register
 from hbopt.devices.physics import at_least, inverse_or_zero, positive, units
-from hbopt.expr.phasor import Cx
 
 
 def _gain(d: Builder, p: Params) -> Cx:

@@ -9,10 +9,10 @@ from __future__ import annotations
 import math
 from typing import NamedTuple
 
+from hbopt.compiler import graph as g
+from hbopt.compiler.graph import PER_SAMPLE, Expr, Scalar, is_zero
+from hbopt.compiler.phasor import Cx
 from hbopt.devices.base import GROUND, Builder, Unknown
-from hbopt.expr import graph as g
-from hbopt.expr.graph import PER_SAMPLE, Expr, Scalar, is_zero
-from hbopt.expr.phasor import Cx
 
 _STEEP = 4.0  # per volt; Newton's own damping copes with a gentler exponential
 

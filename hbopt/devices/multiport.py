@@ -8,10 +8,10 @@ from __future__ import annotations
 from collections.abc import Sequence
 from typing import TypeAlias
 
+from hbopt.compiler.graph import Scalar
+from hbopt.compiler.phasor import Cx
 from hbopt.devices.base import GROUND, Builder, Unknown
 from hbopt.devices.physics import BOLTZMANN
-from hbopt.expr.graph import Scalar
-from hbopt.expr.phasor import Cx
 
 Matrix: TypeAlias = Sequence[Sequence[Cx]]
 Port: TypeAlias = tuple[Unknown, Unknown]

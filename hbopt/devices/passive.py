@@ -4,11 +4,11 @@ from __future__ import annotations
 
 import itertools
 
+from hbopt.compiler import graph as g
+from hbopt.compiler.graph import Scalar, is_zero
 from hbopt.devices.base import GROUND, Builder, Device, Params, register
 from hbopt.devices.physics import THERMAL, THERMAL_ALIASES, VENDOR, Heat, at_least, between, positive, units
 from hbopt.errors import InputError
-from hbopt.expr import graph as g
-from hbopt.expr.graph import Scalar, is_zero
 
 _SCALING = {"m": 1.0, "scale": 1.0, "tc1": 0.0, "tc2": 0.0, **THERMAL}
 _RATINGS = VENDOR | {"bv_max", "tol", "pwr", "irms", "ipk"}

@@ -6,10 +6,10 @@ import math
 from collections.abc import Callable
 from dataclasses import dataclass
 
+from hbopt.compiler import graph as g
+from hbopt.compiler.graph import Scalar, is_zero
 from hbopt.devices.base import Builder, Params, Unknown
 from hbopt.errors import InputError
-from hbopt.expr import graph as g
-from hbopt.expr.graph import Scalar, is_zero
 
 # CODATA 2014, as in ngspice: an exponential shows a change in the seventh digit.
 CHARGE = 1.6021766208e-19

@@ -7,12 +7,12 @@ import math
 from collections.abc import Callable, Sequence
 from typing import NamedTuple
 
+from hbopt.compiler import graph as g
+from hbopt.compiler.graph import Expr, Scalar, is_zero
+from hbopt.compiler.phasor import Cx
 from hbopt.devices.base import GROUND, Builder, Device, Params, register
 from hbopt.devices.physics import at_least, given_or, positive, units
 from hbopt.errors import InputError, warn
-from hbopt.expr import graph as g
-from hbopt.expr.graph import Expr, Scalar, is_zero
-from hbopt.expr.phasor import Cx
 
 _DEGREE = math.pi / 180
 

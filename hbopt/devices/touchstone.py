@@ -13,11 +13,11 @@ from typing import Any, TypeAlias
 import numpy as np
 from numpy.typing import NDArray
 
+from hbopt.compiler.phasor import Cx
 from hbopt.devices.base import Builder, Device, Params, Unknown, register
 from hbopt.devices.multiport import Port, stamp
 from hbopt.devices.physics import BOLTZMANN, kelvin
 from hbopt.errors import InputError, warn
-from hbopt.expr.phasor import Cx
 from hbopt.units import engineering
 
 Real: TypeAlias = NDArray[np.float64]

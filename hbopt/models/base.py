@@ -9,7 +9,7 @@ from dataclasses import dataclass, field
 import numpy as np
 from numpy.typing import NDArray
 
-from hbopt.expr.outputs import Output, count_columns
+from hbopt.language.outputs import Output, count_columns
 
 __all__ = ["Array", "Batch", "Model", "Output", "count_columns"]
 

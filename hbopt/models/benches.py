@@ -12,8 +12,8 @@ import numpy as np
 
 from hbopt.errors import InputError
 from hbopt.models.base import Array, Batch, Model, Output, count_columns
-from hbopt.models.external import ExternalModel
-from hbopt.models.readings import Measures, Value, pack
+from hbopt.models.external.model import ExternalModel
+from hbopt.models.external.readings import Measures, Value, pack
 
 _STEP = 1e-6  # relative, for the derivative of an expression over other measures
 

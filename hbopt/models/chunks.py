@@ -11,8 +11,8 @@ from concurrent.futures import Future, wait
 from itertools import islice
 from typing import Protocol, TypeVar
 
-from hbopt.analysis.running import count_threads
 from hbopt.models.base import Model
+from hbopt.simulator.balance.machine import count_threads
 
 T = TypeVar("T", covariant=True)
 

@@ -8,14 +8,14 @@ from typing import TYPE_CHECKING, Any
 
 import numpy as np
 
-from hbopt.analysis.measures import Measure
-from hbopt.analysis.plan import Plan, Problem
-from hbopt.analysis.solver import Solver
 from hbopt.errors import InputError, Location
 from hbopt.models.base import Array, Batch, Model
+from hbopt.simulator.run.compiled import Plan, Problem
+from hbopt.simulator.run.measures import Measure
+from hbopt.simulator.run.solver import Solver
 
 if TYPE_CHECKING:
-    from hbopt.circuit import Circuit
+    from hbopt.netlist import Circuit
 
 
 class CircuitModel(Model):

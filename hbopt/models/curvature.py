@@ -13,15 +13,15 @@ from typing import TYPE_CHECKING, Any
 
 import numpy as np
 
-from hbopt.analysis.measures import Lookup, Measure
-from hbopt.expr.derivative import Derivatives
-from hbopt.expr.outputs import flatten
-from hbopt.expr.tree import Call, Name, Vector
+from hbopt.compiler.derivative import Derivatives
+from hbopt.language.outputs import flatten
+from hbopt.language.tree import Call, Name, Vector
 from hbopt.models.base import Array
 from hbopt.models.circuit import CircuitModel
+from hbopt.simulator.run.measures import Lookup, Measure
 
 if TYPE_CHECKING:
-    from hbopt.circuit import Circuit
+    from hbopt.netlist import Circuit
 
 _ALONG = "hbopt__t"
 

@@ -7,9 +7,9 @@ import os
 from collections.abc import Mapping
 from pathlib import Path
 
-from hbopt.circuit.deck import LIBRARY
 from hbopt.errors import InputError, Location
 from hbopt.files import read_text, write_atomic
+from hbopt.netlist.deck import LIBRARY
 
 
 class OwnFiles:

@@ -9,11 +9,11 @@ from functools import cached_property
 from pathlib import Path
 from typing import Any
 
-from hbopt.circuit import Circuit
-from hbopt.design.response import Response
-from hbopt.design.study import Study
 from hbopt.errors import InputError, SolveError
 from hbopt.files import watching
+from hbopt.netlist import Circuit
+from hbopt.study.definition import Study
+from hbopt.study.response import Response
 from hbopt.workbench import netlist_edits, study_edits
 from hbopt.workbench.documents import OwnFiles
 

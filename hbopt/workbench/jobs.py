@@ -7,10 +7,10 @@ from collections.abc import Callable
 from functools import partial
 from typing import Any, NamedTuple
 
-from hbopt.design.methods import METHODS, default_method
-from hbopt.design.study import Study
 from hbopt.errors import HboptError
 from hbopt.results import Progress, Result
+from hbopt.study.definition import Study
+from hbopt.tasks.methods import METHODS, default_method
 
 
 class Offer(NamedTuple):
@@ -41,7 +41,7 @@ def _bound(task: str, *args: Any, **fixed: Any) -> Callable[..., Result]:
 
 
 def _simulate(study: Study, **_: Any) -> Result:
-    from hbopt.analysis.simulate import simulate
+    from hbopt.simulator.run.simulate import simulate
 
     assert study.circuit is not None
     return simulate(study.circuit)

@@ -6,10 +6,10 @@ from typing import Any
 
 import numpy as np
 
-from hbopt.design.response import Response
-from hbopt.design.specs import Spec
-from hbopt.design.study_file import Source
 from hbopt.errors import InputError
+from hbopt.study.file import Source
+from hbopt.study.response import Response
+from hbopt.study.specs import Spec
 from hbopt.workbench.study_edits import number
 
 _MOST = 120  # a target with more points is drawn as a curve

@@ -5,11 +5,11 @@ from __future__ import annotations
 import contextlib
 import re
 
-from hbopt.circuit import Circuit
-from hbopt.circuit.cards import Element, ModelCard
-from hbopt.circuit.rewrite import rewrite
 from hbopt.errors import InputError, Location
-from hbopt.expr.tree import Number
+from hbopt.language.tree import Number
+from hbopt.netlist import Circuit
+from hbopt.netlist.cards import Element, ModelCard
+from hbopt.netlist.rewrite import rewrite
 
 _SCRIPT = re.compile(
     r"^[^\w\n]*\.control.*?(?:^[ \t]*\.endc\b|\Z)|^\s*\*(?:#|ng_script)[^\n]*", re.I | re.M | re.S

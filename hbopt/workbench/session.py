@@ -9,13 +9,13 @@ from dataclasses import dataclass, replace
 from pathlib import Path
 from typing import Any
 
-from hbopt.design.specs import Spec
-from hbopt.design.study import Study
-from hbopt.design.study_file import Source
-from hbopt.design.variables import Variable
 from hbopt.errors import HboptError, InputError
 from hbopt.files import plain_lines, watching
 from hbopt.results import Progress, Result
+from hbopt.study.definition import Study
+from hbopt.study.file import Source
+from hbopt.study.specs import Spec
+from hbopt.study.variables import Variable
 from hbopt.units import engineering
 from hbopt.workbench import documents, jobs, markers, netlist_edits
 from hbopt.workbench.draft import Draft, Setup, Texts, has_key

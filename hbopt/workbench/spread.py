@@ -7,8 +7,8 @@ from dataclasses import dataclass
 
 import numpy as np
 
-from hbopt.design.specs import Errors
 from hbopt.models.base import Array
+from hbopt.study.specs import Errors
 from hbopt.workbench.draft import Draft
 
 OUTCOMES = 2000

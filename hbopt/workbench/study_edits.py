@@ -10,7 +10,7 @@ from typing import Any
 import tomlkit
 from tomlkit.items import AoT, InlineTable
 
-from hbopt.design.toml_lines import comments
+from hbopt.study.toml_lines import comments
 from hbopt.units import spice_number
 
 Fields = Mapping[str, Any]

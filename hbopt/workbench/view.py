@@ -9,14 +9,14 @@ from typing import Any
 
 import numpy as np
 
-from hbopt.design.optimum import convergence
-from hbopt.design.response import Response, quantity
-from hbopt.design.specs import Spec
 from hbopt.errors import InputError
 from hbopt.report.page import table_html
 from hbopt.report.plots import describe
 from hbopt.results import Cell, Figure, Progress, Quantity, Table, Trace, cell_text, labelled
 from hbopt.stats.intervals import binomial_interval
+from hbopt.study.response import Response, quantity
+from hbopt.study.specs import Spec
+from hbopt.tasks.optimum import convergence
 from hbopt.units import engineering, read_number
 from hbopt.workbench import jobs, markers, netlist_edits
 from hbopt.workbench.draft import Draft

@@ -8,14 +8,14 @@ from pathlib import Path
 
 import numpy as np
 
-from hbopt.circuit import Circuit
-from hbopt.circuit.touchstone import read_touchstone
+from hbopt.compiler.phasor import Cx
 from hbopt.errors import HboptWarning, InputError
-from hbopt.expr.evaluate import evaluate
-from hbopt.expr.parse import parse, unparse
-from hbopt.expr.phasor import Cx
-from hbopt.expr.tree import Name, Vector
 from hbopt.files import read_table, watching
+from hbopt.language.evaluate import evaluate
+from hbopt.language.parse import parse, unparse
+from hbopt.language.tree import Name, Vector
+from hbopt.netlist import Circuit
+from hbopt.touchstone.data import read_touchstone
 
 SPECTRUM = Vector((Cx(1.0, 0.0), Cx(0.0, -2.0), Cx(3.0, 4.0)), np.array([1e3, 2e3, 3e3]))
 VALUES = {"a": 0.5, "b": -2.0, "c": 0.0, "z": Cx(1.0, -1.0), "big": 1e308, "nan": math.nan}

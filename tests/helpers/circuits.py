@@ -1,16 +1,15 @@
 """Circuits and measures, written briefly."""
 
 import json
-from pathlib import Path
 
 import numpy as np
 
 import hbopt
 from hbopt.models.circuit import CircuitModel
 from tests.helpers import measuring
+from tests.helpers.paths import CASES, EXAMPLES
 
-CASES = Path(__file__).parents[1] / "cases"
-DOUBLER = Path(hbopt.__file__).parent / "examples" / "doubler" / "doubler.toml"
+DOUBLER = EXAMPLES / "doubler" / "doubler.toml"
 
 
 def circuit(text):

@@ -1,12 +1,10 @@
 """Filters whose responses are known in closed form."""
 
-from pathlib import Path
-
 import numpy as np
 
-import hbopt
+from tests.helpers.paths import EXAMPLES
 
-CHEBYSHEV = Path(hbopt.__file__).parent / "examples" / "chebyshev" / "chebyshev.toml"
+CHEBYSHEV = EXAMPLES / "chebyshev" / "chebyshev.toml"
 
 
 def prototype(order, ripple=None):

@@ -3,7 +3,7 @@
 import numpy as np
 
 import hbopt
-from hbopt.circuit.touchstone import SData
+from hbopt.touchstone.data import SData
 
 F = np.linspace(2e8, 8e9, 24)
 ONE_PORT = "P1 a 0 port=1\n"

@@ -6,8 +6,8 @@ import warnings
 
 from hbopt import Circuit
 from hbopt.errors import HboptWarning
-from hbopt.expr.evaluate import evaluate
-from hbopt.expr.tree import Name
+from hbopt.language.evaluate import evaluate
+from hbopt.language.tree import Name
 
 
 def read(cards, path=None):

@@ -1,1 +1,0 @@
-"""From a circuit to a program for the engine, and the running of it."""

@@ -1,0 +1,1 @@
+"""Expression graphs, their derivatives, and their assembly into code for the engine."""

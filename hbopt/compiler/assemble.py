@@ -1,0 +1,205 @@
+"""From expression graphs to the engine's tape.
+
+A program is a list of loops over samples, with the solvers' steps in between. Each value is computed once,
+in the first loop that needs it. What does not vary by sample is hoisted out of its loop, and what does not
+vary by outcome is worked out here. A value that outlives its loop gets cells of its own; the others share
+registers, so that a loop stays in the cache.
+"""
+
+from __future__ import annotations
+
+from collections import Counter
+from collections.abc import Sequence
+from dataclasses import dataclass, field
+from typing import TypeAlias
+
+import numpy as np
+
+from hbopt._kernels.layout import OPCODES, RUN, BalancePlan, Program
+from hbopt.compiler.graph import PER_OUTCOME, PER_SAMPLE, Expr, Scalar
+from hbopt.compiler.workspace import Workspace
+
+Targets: TypeAlias = Sequence[tuple[Scalar, int]]  # values, each with the address it goes to
+Operand: TypeAlias = tuple[int, int, int]
+
+_UNUSED: Operand = (0, 0, 0)
+# By an operation, the position of an argument, and that argument's operation
+_FUSED = {
+    ("add", 0, "mul"): "mul_add", ("add", 1, "mul"): "mul_add", ("sub", 0, "mul"): "mul_sub",
+    ("sub", 1, "mul"): "sub_mul", ("add", 0, "gate"): "gate_add", ("add", 1, "gate"): "gate_add",
+}  # fmt: skip
+
+
+@dataclass(eq=False)
+class Loop:
+    """Values to compute for `count` samples. Where its code lies is known once it is assembled."""
+
+    count: int
+    order: list[int] = field(default_factory=list)
+    stores: list[tuple[int, int]] = field(default_factory=list)
+    sums: list[tuple[int, int]] = field(default_factory=list)
+    place: tuple[int, int, int] = (0, 0, 1)  # first and last instruction, and samples in a strip
+
+
+class Assembler:
+    """Collects the steps of one program, in the order in which they run."""
+
+    def __init__(self, space: Workspace) -> None:
+        self.space = space
+        self.steps: list[Loop | tuple[int, int, int, int, int]] = []
+        self._numbering = space.numbering
+        self._loops: list[Loop] = []
+        self._computed: dict[int, Loop] = {}
+        self._operands: dict[int, Operand] = {}  # of the values that have cells of their own
+        self._constants: list[tuple[int, np.ndarray | float]] = []
+        self._code: list[tuple[int, ...]] = []
+        self._registers = (0, 0)  # address and size
+
+    def step(self, kind: int, count: int = 0, start: int = 0, stop: int = 0) -> None:
+        self.steps.append((kind, count, start, stop, 0))
+
+    def run(self, count: int = 1, stores: Targets = (), sums: Targets = ()) -> None:
+        """Store values, and add the sums of others over the samples to their cells."""
+        if stores or sums:
+            self.steps.append(self._loop(count, stores, sums, self._computed))
+
+    def define(self, count: int, stores: Targets, sums: Targets = ()) -> None:
+        """As `run`, for cells that nothing else writes: constants are then put there only once."""
+        moving = []
+        for value, address in stores:
+            if isinstance(value, Expr) and value.varies & PER_OUTCOME:
+                moving.append((value, address))
+            elif isinstance(value, Expr) or value:
+                self._constants.append((address, np.broadcast_to(self.space.nominal.of([value])[0], count)))
+        self.run(count, moving, sums)
+
+    def routine(self, count: int, stores: Targets = (), sums: Targets = ()) -> Loop:
+        """A loop that a solver calls. What is hoisted out of it runs at this point of the program."""
+        return self._loop(count, stores, sums, {})
+
+    def keep(self, values: Sequence[Scalar]) -> list[int]:
+        """Compute single values now, and return their addresses."""
+        numbers = self._numbering.of(values)
+        self._schedule(numbers, Loop(1), {})
+        return [self._own_cells(number, 1)[0] for number in numbers]
+
+    def _loop(self, count: int, stores: Targets, sums: Targets, computed: dict[int, Loop]) -> Loop:
+        numbers = self._numbering.of([value for value, _ in (*stores, *sums)])
+        targets = [(number, address) for number, (_, address) in zip(numbers, (*stores, *sums), strict=True)]
+        loop = Loop(count, stores=targets[: len(stores)], sums=targets[len(stores) :])
+        self._schedule(numbers, loop, computed)
+        self._loops.append(loop)
+        return loop
+
+    def _schedule(self, roots: Sequence[int], loop: Loop, computed: dict[int, Loop]) -> None:
+        """Give every value under `roots` that is not computed yet to `loop`, or to one just before it."""
+        varies, args = self._numbering.varies, self._numbering.args
+        hoisted = loop if loop.count == 1 and computed is self._computed else Loop(1)
+        stack = [(root, loop) for root in reversed(roots)]
+        while stack:
+            number, user = stack.pop()
+            sampled = varies[number] & PER_SAMPLE
+            owners = computed if sampled else self._computed
+            owner = owners.get(number)
+            if owner is None and args[number] and varies[number] & PER_OUTCOME:
+                owner = owners[number] = loop if sampled else hoisted
+                owner.order.append(number)
+                stack.extend([(arg, owner) for arg in args[number]])
+            if owner is not user and number not in self._operands:
+                self._own_cells(number, loop.count)
+        if hoisted.order and hoisted is not loop:
+            self._loops.append(hoisted)
+            self.steps.append(hoisted)
+
+    def _own_cells(self, number: int, count: int) -> Operand:
+        if number not in self._operands:
+            node, varies = self._numbering.nodes[number], self._numbering.varies[number]
+            if node in self.space.addresses:
+                address = self.space.addresses[node]
+            else:
+                address = self.space.reserve(count if varies & PER_SAMPLE else 1)
+                if not varies & PER_OUTCOME:
+                    self._constants.append((address, self.space.nominal.of([node])[0]))
+            self._operands[number] = (address, 1, -1) if varies & PER_SAMPLE else (address, 0, 0)
+        return self._operands[number]
+
+    def _fuse(self, loop: Loop) -> list[tuple[str, int, tuple[int, ...]]]:
+        """The loop's operations, with each product that has one use folded into its sum."""
+        ops, args = self._numbering.ops, self._numbering.args
+        uses = Counter([arg for number in loop.order for arg in args[number]])
+        uses.update([number for number, _ in (*loop.stores, *loop.sums)])
+        found: dict[int, tuple[str, int, tuple[int, ...]]] = {}
+        for number in sorted(loop.order):
+            op, operands = ops[number], args[number]
+            if op == "add" or op == "sub":
+                for position in (1, 0):
+                    arg = operands[position]
+                    fused = _FUSED.get((op, position, ops[arg]))
+                    if fused and uses[arg] == 1 and arg in found and arg not in self._operands:
+                        op, operands = fused, (*found.pop(arg)[2], operands[1 - position])
+                        break
+            found[number] = (op, number, operands)
+        return list(found.values())
+
+    def _assemble(self, loop: Loop) -> None:
+        local: dict[int, Operand] = {}
+        after: dict[int, list[tuple[str, int, tuple[int, ...]]]] = {}
+        for op, targets in (("copy", loop.stores), ("accumulate", loop.sums)):
+            for number, address in targets:
+                operand = (address, 1, -1) if op == "copy" else (address, 0, 0)
+                if op == "copy" and number not in self._operands and number not in local:
+                    local[number] = operand
+                else:
+                    local[-address] = operand
+                    after.setdefault(number, []).append((op, -address, (number,)))
+        operations = []
+        for operation in self._fuse(loop):
+            operations.append(operation)
+            operations.extend(after.pop(operation[1], ()))
+        operations.extend(operation for rest in after.values() for operation in rest)
+
+        last_use = {arg: index for index, (_, _, operands) in enumerate(operations) for arg in operands}
+        registers: dict[int, int] = {}
+        free: list[int] = []
+        needed = 0
+        for index, (_, result, operands) in enumerate(operations):
+            for arg in operands:
+                if last_use[arg] == index and arg in registers:
+                    free.append(registers[arg])
+                    last_use[arg] = -1
+            if result not in local and result not in self._operands:
+                registers[result] = free.pop() if free else needed
+                needed = max(needed, registers[result] + 1)
+
+        strip = loop.count if loop.count < 16 else 16 if needed <= 24 else 8
+        if needed * strip > self._registers[1]:
+            self._registers = (self.space.reserve(needed * strip), needed * strip)
+        local.update({number: (self._registers[0] + k * strip, 1, 0) for number, k in registers.items()})
+        start, own = len(self._code), self._operands
+        for op, result, operands in operations:
+            row: tuple[int, ...] = (OPCODES[op],)
+            for number in (result, *operands):
+                row += local.get(number) or own[number]
+            self._code.append(row + _UNUSED * (3 - len(operands)))
+        loop.place = (start, len(self._code), strip)
+
+    def assemble(self) -> None:
+        """Write the code of all loops. No step may be added after this."""
+        for loop in self._loops:
+            self._assemble(loop)
+
+    def program(self, outputs: Sequence[int], balances: Sequence[BalancePlan]) -> Program:
+        values = [np.atleast_1d(value) for _, value in self._constants]
+        addresses = [
+            np.arange(at, at + len(part)) for (at, _), part in zip(self._constants, values, strict=True)
+        ]
+        return Program(
+            code=np.array(self._code, dtype=np.int32),
+            steps=[(RUN, step.count, *step.place) if isinstance(step, Loop) else step for step in self.steps],
+            inputs=[self.space.addresses[node] for node in self.space.inputs],
+            outputs=outputs,
+            memory=self.space.size,
+            constant_addresses=np.concatenate([[], *addresses]).astype(np.int32),
+            constant_values=np.concatenate([[], *values]),
+            balances=balances,
+        )

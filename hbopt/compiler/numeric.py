@@ -1,0 +1,35 @@
+"""The numbers behind expression graphs, which planning needs: for checks, pivots and constant tables."""
+
+from __future__ import annotations
+
+from collections.abc import Callable, Sequence
+from typing import Any
+
+import numpy as np
+
+from hbopt.compiler import graph as g
+from hbopt.compiler.graph import PER_SAMPLE, Expr, Scalar
+
+ON_ARRAYS: dict[str, Callable[..., Any]] = {
+    "add": np.add, "sub": np.subtract, "mul": np.multiply, "div": np.divide, "neg": np.negative,
+    "sqrt": np.sqrt, "exp": np.exp, "log": np.log, "sin": np.sin, "cos": np.cos, "tanh": np.tanh,
+    "abs": np.abs, "floor": np.floor, "atan2": np.arctan2, "min": np.minimum, "max": np.maximum,
+    "gate": lambda a, b: np.where(a == 0, 0.0, a * b), "where": lambda c, a, b: np.where(c != 0, a, b),
+    "less": lambda a, b: np.less(a, b) * 1.0, "less_equal": lambda a, b: np.less_equal(a, b) * 1.0,
+    "copy": lambda x: x,
+}  # fmt: skip
+
+
+class Values(dict[Any, Any]):
+    """Nodes' values: a float, or an array if it varies by sample. Set the leaves; the rest fill in."""
+
+    def of(self, roots: Sequence[Scalar]) -> list[Any]:
+        with np.errstate(all="ignore"):
+            for node in g.walk(roots, self.__contains__):
+                if node not in self:
+                    operations = ON_ARRAYS if node.varies & PER_SAMPLE else g.OPERATIONS
+                    self[node] = operations[node.op](*[self.get(arg, arg) for arg in node.args])
+        return [self.get(root, root) for root in roots]
+
+    def number(self, value: Scalar) -> float:
+        return float(self.of([value])[0] if isinstance(value, Expr) else value)

@@ -1,0 +1,52 @@
+"""What the programs of one circuit share: the cells that leaves stand for, and what is known of the graphs."""
+
+from __future__ import annotations
+
+import numpy as np
+from numpy.typing import ArrayLike
+
+from hbopt.compiler import graph as g
+from hbopt.compiler.derivative import Derivatives
+from hbopt.compiler.graph import PER_OUTCOME, PER_SAMPLE, Expr
+from hbopt.compiler.numbering import Numbering
+from hbopt.compiler.numeric import Values
+
+
+class Workspace:
+    """Addresses are handed out once and never reused, so a graph stays valid in every later program."""
+
+    def __init__(self) -> None:
+        self.size = 1  # cell 0 stands in for unused operands
+        self.inputs: list[Expr] = []
+        self.addresses: dict[Expr, int] = {}
+        self.nominal = Values()
+        self.numbering = Numbering()
+        self.derivatives = Derivatives()
+
+    def reserve(self, cells: int) -> int:
+        self.size += cells
+        return self.size - cells
+
+    def input(self, name: str, nominal: float) -> Expr:
+        """A leaf for the next column of the rows that programs run on."""
+        self.inputs.append(node := self.cell(self.reserve(1), name))
+        self.nominal[node] = float(nominal)
+        return node
+
+    def cell(self, address: int, name: str = "cell") -> Expr:
+        """A leaf for the number at an address."""
+        node = g.leaf(name, PER_OUTCOME)
+        self.addresses[node] = address
+        return node
+
+    def array(self, address: int) -> Expr:
+        """A leaf for the samples that start at an address."""
+        node = g.leaf("array", PER_OUTCOME | PER_SAMPLE)
+        self.addresses[node] = address
+        return node
+
+    def table(self, values: ArrayLike) -> Expr:
+        """A leaf for samples that are the same for every outcome."""
+        node = g.leaf("table", PER_SAMPLE)
+        self.nominal[node] = np.asarray(values, dtype=float)
+        return node

@@ -1,1 +1,0 @@
-"""Specs, variables and the tasks that work on a study."""

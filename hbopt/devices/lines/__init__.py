@@ -1,0 +1,1 @@
+"""Transmission lines, waveguides and their discontinuities."""

@@ -1,0 +1,86 @@
+"""Transmission lines: the chain matrix that all kinds share, and the ideal line."""
+
+from __future__ import annotations
+
+from typing import NamedTuple
+
+from hbopt.compiler import graph as g
+from hbopt.compiler.graph import Scalar, is_zero
+from hbopt.compiler.phasor import Cx
+from hbopt.devices.base import GROUND, Builder, Device, Params, Unknown, register
+from hbopt.devices.multiport import Port
+from hbopt.devices.physics import VENDOR, positive, units
+from hbopt.errors import InputError
+
+
+class Chain(NamedTuple):
+    """The chain matrix [[a, b], [c, a]] of a symmetric two-port."""
+
+    a: Cx
+    b: Cx
+    c: Cx
+
+
+def lossless(z0: Scalar, angle: Scalar) -> Chain:
+    """A line that is `angle` radians long."""
+    sine = g.sin(angle)
+    return Chain(Cx(g.cos(angle)), Cx(0.0, sine * z0), Cx(0.0, sine / z0))
+
+
+def lossy(z0: Scalar, angle: Scalar, resistance: Scalar, conductance: Scalar) -> Chain:
+    """That line, with this total series resistance and shunt conductance spread along it."""
+    if is_zero(resistance) and is_zero(conductance):
+        return lossless(z0, angle)
+    series, shunt = Cx(resistance, angle * z0), Cx(conductance, angle / z0)
+    square = series * shunt
+    if square.is_zero:
+        return Chain(Cx(1.0), series, shunt)
+    # Both entries are even in the root, so take the one that is far from the branch cut.
+    root = (-square).sqrt() * 1j
+    up, down = root.exp(), (-root).exp()
+    exact, short = (up - down) / (root * 2.0), square * (1 / 6) + 1.0
+    tiny = g.less(square.norm(), 1e-14)
+    sinhc = Cx(g.where(tiny, short.re, exact.re), g.where(tiny, short.im, exact.im))
+    return Chain((up + down) * 0.5, series * sinhc, shunt * sinhc)
+
+
+def stamp_chain(d: Builder, near: Port, far: Port, chain: Chain, *, short: bool = True) -> Unknown:
+    """Add a line that has no resistance at DC if `short`. Its one branch is the current into `near`."""
+    row = d.branch(*near, voltage=False)
+    d.transfer(row, GROUND, *near, chain.a)
+    d.transfer(row, GROUND, *far, -1.0)
+    d.transfer(row, GROUND, row, GROUND, -chain.b)
+    d.transfer(*far, *near, chain.c)
+    d.transfer(*far, row, GROUND, -chain.a)
+    if near[1] == far[1]:
+        d.dc_path(near[0], far[0], row if short else None)
+    else:
+        d.dc_path(*near)
+        d.dc_path(*far)
+    return row
+
+
+def tline(d: Builder, p: Params) -> None:
+    a, a_return, b, b_return = d.terminals
+    positive(d, p, "z0")
+    if p.given("td") == p.given("f") or (p.given("td") and p.given("nl")):
+        raise InputError(
+            "a line needs either its delay td, or a frequency f and its length nl in wavelengths"
+        )
+    if p.given("f"):
+        positive(d, p, "f")
+    delay = p.td if p.given("td") else p.nl / p.f
+    stamp_chain(d, (a, a_return), (b, b_return), lossless(p.z0, d.omega * delay))
+
+
+register(
+    Device(
+        "tline",
+        ("a", "a_return", "b", "b_return"),
+        tline,
+        {"z0": None, "td": None, "f": None, "nl": 0.25},
+        aliases={"zo": "z0", "freq": "f"},
+        harmless=VENDOR | {"rel", "abs"},
+        units=units(Ohm="z0", s="td", Hz="f"),
+    )
+)

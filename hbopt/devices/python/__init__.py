@@ -1,0 +1,1 @@
+"""Devices that users write as Python functions."""

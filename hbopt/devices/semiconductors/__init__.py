@@ -1,0 +1,1 @@
+"""Diodes and transistors, one file for each family."""

@@ -1,1 +1,0 @@
-"""The expression language: parse, evaluate, differentiate, compile."""

@@ -1,0 +1,79 @@
+"""Simulation results on disk, so that a stopped job repeats none of them."""
+
+from __future__ import annotations
+
+import hashlib
+import json
+from collections.abc import Mapping
+from pathlib import Path
+from typing import Any
+
+import numpy as np
+
+from hbopt.errors import warn
+from hbopt.files import write_atomic
+from hbopt.models.external.process import RunFailed
+from hbopt.models.external.readings import Reading
+
+VERSION = 1
+
+
+class Cache:
+    """One JSON file for each simulation, in a folder named after all that the result depends on.
+
+    Failures are kept too, but only once the same setup has worked: a missing program or licence
+    must not outlast its repair.
+    """
+
+    def __init__(self, folder: Path, fingerprint: str) -> None:
+        self._folder = folder / f"v{VERSION}-{fingerprint[:24]}"
+        self._waiting: list[tuple[Path, dict[str, Any]]] = []
+        self._warned = False
+
+    def get(self, values: Mapping[str, float]) -> Reading | RunFailed | None:
+        """The stored outcome; None if there is none or it is damaged."""
+        try:
+            entry = json.loads(self._path(values).read_bytes())
+            if entry["version"] != VERSION or entry["parameters"] != values:
+                return None
+            if "failure" in entry:
+                return RunFailed(entry["failure"], entry["timeout"] and float(entry["timeout"]))
+            return {name: array_from_json(parts) for name, parts in entry["results"].items()}
+        except (OSError, ValueError, LookupError, TypeError, AttributeError):
+            return None
+
+    def put(self, values: Mapping[str, float], outcome: Reading | RunFailed) -> None:
+        path = self._path(values)
+        entry: dict[str, Any] = {"version": VERSION, "parameters": dict(values)}
+        if isinstance(outcome, RunFailed):
+            self._waiting.append((path, entry | {"failure": str(outcome), "timeout": outcome.timeout}))
+        else:
+            self._write(path, entry | {"results": {name: array_to_json(a) for name, a in outcome.items()}})
+        if self._folder.is_dir():
+            waiting, self._waiting = self._waiting, []
+            for failure in waiting:
+                self._write(*failure)
+
+    def _path(self, values: Mapping[str, float]) -> Path:
+        key = hashlib.sha256(json.dumps(dict(values), sort_keys=True).encode()).hexdigest()
+        return self._folder / f"{key[:32]}.json"
+
+    def _write(self, path: Path, entry: dict[str, Any]) -> None:
+        try:
+            self._folder.mkdir(parents=True, exist_ok=True)
+            write_atomic(path, json.dumps(entry))
+        except (OSError, ValueError) as error:
+            if not self._warned:
+                self._warned = True
+                warn(f"simulations are not being saved, so a new job will repeat them: {error}")
+
+
+def array_to_json(array: Any) -> dict[str, Any]:
+    return {"re": array.real.tolist()} | ({"im": array.imag.tolist()} if np.iscomplexobj(array) else {})
+
+
+def array_from_json(parts: Mapping[str, Any]) -> Any:
+    array = np.array(parts["re"], complex if "im" in parts else float)
+    if "im" in parts:
+        array.imag = parts["im"]
+    return array

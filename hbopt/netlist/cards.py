@@ -1,0 +1,140 @@
+"""The records a flat circuit is made of. All names are lower case; subcircuits are joined by dots."""
+
+from __future__ import annotations
+
+from collections.abc import Mapping
+from dataclasses import dataclass, field, replace
+from typing import Any
+
+from hbopt.errors import Location
+from hbopt.language.tree import Tree
+
+GROUND = "0"
+GROUND_NAMES = frozenset(("0", "gnd", "gnd!"))
+GMIN = 1e-12
+ROOM_CELSIUS = 27.0
+
+
+@dataclass(frozen=True)
+class Parameter:
+    """A `.param`."""
+
+    name: str
+    value: Tree
+    where: Location | None = field(default=None, compare=False)
+
+
+@dataclass(frozen=True)
+class ModelCard:
+    """A `.model`: values shared by the elements that name it. `kind` is its type word, such as `npn`."""
+
+    name: str
+    kind: str
+    params: Mapping[str, Tree]
+    data: Mapping[str, Any] = field(default_factory=dict)
+    where: Location | None = field(default=None, compare=False)
+
+
+@dataclass(frozen=True)
+class Element:
+    """One element. `device` is a key of the device registry; `params` has canonical names only.
+
+    `data` holds what is not a number, under the keys that the device documents: a waveform's shape,
+    the names of controlling sources, a behavioural expression, a table of S-parameters.
+    """
+
+    name: str
+    device: str
+    nodes: tuple[str, ...]
+    params: Mapping[str, Tree] = field(default_factory=dict)
+    model: str | None = None
+    data: Mapping[str, Any] = field(default_factory=dict)
+    where: Location | None = field(default=None, compare=False)
+
+
+@dataclass(frozen=True)
+class Balance:
+    """`.hb`: tones in Hz, harmonics of each, and the highest mixing order if the box is cut."""
+
+    tones: tuple[Tree, ...]
+    harmonics: tuple[int, ...]
+    max_order: int | None = None
+    where: Location | None = field(default=None, compare=False)
+
+
+@dataclass(frozen=True)
+class Grid:
+    """A sweep as its card has it: "lin", "dec", "oct" or "list", and the values after that."""
+
+    spacing: str
+    trees: tuple[Tree, ...]
+
+
+@dataclass(frozen=True)
+class Sweep:
+    """`.ac` or `.sp`, with its frequencies in Hz, ascending."""
+
+    frequencies: tuple[float, ...]
+    where: Location | None = field(default=None, compare=False)
+    grid: Grid | None = field(default=None, compare=False)
+
+
+@dataclass(frozen=True)
+class Noise:
+    """`.noise`: the output node pair, the input source or port, and the frequencies in Hz."""
+
+    output: tuple[str, str]
+    source: str
+    frequencies: tuple[float, ...]
+    where: Location | None = field(default=None, compare=False)
+    grid: Grid | None = field(default=None, compare=False)
+
+
+@dataclass(frozen=True)
+class Step:
+    """`.step` or `.dc`: every analysis is repeated at these values of one named parameter."""
+
+    name: str
+    values: tuple[float, ...]
+    where: Location | None = field(default=None, compare=False)
+    grid: Grid | None = field(default=None, compare=False)
+
+
+@dataclass(frozen=True)
+class Spread:
+    """One use of `agauss`, `gauss`, `aunif` or `unif`: the parameter `name`, nominally 0, is its draw.
+
+    The draw is standard normal, or uniform between -1 and 1; the expression that held the call scales it.
+    """
+
+    name: str
+    normal: bool
+    where: Location | None = field(default=None, compare=False)
+
+
+@dataclass
+class Netlist:
+    """All the records of a flat circuit. Two are equal if they mean the same, wherever they were read."""
+
+    title: str = field(default="", compare=False)
+    params: dict[str, Parameter] = field(default_factory=dict)
+    models: dict[str, ModelCard] = field(default_factory=dict)
+    elements: dict[str, Element] = field(default_factory=dict)
+    spreads: dict[str, Spread] = field(default_factory=dict)
+    op: bool = False
+    hb: Balance | None = None
+    ac: Sweep | None = None
+    sp: Sweep | None = None
+    noise: Noise | None = None
+    step: Step | None = None
+    gmin: float = GMIN
+
+    def copy(self) -> Netlist:
+        """A copy with tables of its own; the records in them never change."""
+        return replace(
+            self,
+            params=dict(self.params),
+            models=dict(self.models),
+            elements=dict(self.elements),
+            spreads=dict(self.spreads),
+        )

@@ -1,0 +1,96 @@
+"""An element while its card is being read."""
+
+from __future__ import annotations
+
+from typing import Any
+
+from hbopt.devices import DEVICES
+from hbopt.devices.base import Device
+from hbopt.errors import InputError
+from hbopt.language.tree import Tree
+from hbopt.netlist.cards import GROUND, Element, ModelCard
+from hbopt.netlist.keys import put, read_key
+from hbopt.netlist.scan import Card, Scanner, Value
+from hbopt.netlist.scope import ONE, Scope, over, times
+
+# Devices without `m` that can stand for several in parallel, and the value that is then divided.
+_DIVIDED = {"vsource": "rser", "tline": "z0", "ccvs": "gain"}
+_UNCHANGED = ("vcvs", "bvoltage", "coupling", "opamp", "cccs")
+
+
+class Draft:
+    """The reader of each kind of card fills this in, with names and values as they are written."""
+
+    device: Device
+
+    def __init__(self, scope: Scope, card: Card) -> None:
+        self.scope = scope
+        self.card = card
+        self.scanner = Scanner(card)
+        self.name = scope.element(self.scanner.name("an element's name"))
+        self.nodes: list[str] = []
+        self.values: dict[str, Value] = {}
+        self.model: ModelCard | None = None
+        self.data: dict[str, Any] = {}
+
+    def use(self, device: str) -> None:
+        """Choose the device."""
+        if device not in DEVICES:
+            raise InputError(f"the device '{device}' is not supported")
+        self.device = DEVICES[device]
+
+    def take_nodes(self, count: int) -> None:
+        """Take this many more nodes."""
+        total = len(self.nodes) + count
+        for _ in range(count):
+            if not self.scanner.positional or self.scanner.word[0] == "{":
+                raise self.scanner.missing(f"node {len(self.nodes) + 1} of {total}")
+            self.nodes.append(self.scanner.name("a node"))
+
+    def set(self, key: str, value: Value) -> None:
+        """Give one of the device's values."""
+        put(self.values, [(key, value)])
+
+    def take_key(self) -> None:
+        """Take one `name=value`."""
+        put(self.values, read_key(self.scanner, [self.device], self.scope.notes, model=False).items())
+
+    def take_keys(self) -> None:
+        """Take the rest of the card."""
+        while self.scanner.word:
+            self.take_key()
+
+    def behave(self, device: str, expression: Tree) -> None:
+        """Become a behavioural source."""
+        self.use(device)
+        self.data = {"expression": self.scope.bind(expression, self.name, self.card.where, probes=True)}
+
+    def element(self) -> Element:
+        """The finished element, with flat names."""
+        scope, device, name, where = self.scope, self.device, self.name, self.card.where
+        params = {}
+        for key, value in self.values.items():
+            params[key] = scope.bind(value.tree, f"{name}.{key}", where)
+            scope.place(f"{name}.{key}", value, self.card)
+        scope.record("elements", name, self.card, len(self.card.text))
+        main = device.main
+        given = main in params or (self.model is not None and main in self.model.params)
+        if main and device.params[main] is None and not given:
+            raise InputError("its value is missing")
+        if scope.multiplier != ONE:
+            self._multiply(params)
+        model = self.model.name if self.model else None
+        nodes = [scope.node(node) for node in self.nodes]
+        nodes += [GROUND] * (len(device.terminals or ()) - len(nodes))
+        return Element(name, device.name, tuple(nodes), params, model, self.data, where)
+
+    def _multiply(self, params: dict[str, Tree]) -> None:
+        """Stand for the copies of a subcircuit with `m=`. A sensed current is already that of all copies."""
+        kind, copies = self.device.name, self.scope.multiplier
+        if kind in _DIVIDED and "portnum" not in params:
+            if _DIVIDED[kind] in params:
+                params[_DIVIDED[kind]] = over(params[_DIVIDED[kind]], copies)
+        elif kind not in _UNCHANGED:
+            if "m" not in self.device.params:
+                raise InputError(f"a {kind} cannot be in a subcircuit that is multiplied with m=")
+            params["m"] = times(params.get("m", ONE), copies)

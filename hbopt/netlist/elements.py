@@ -1,0 +1,241 @@
+"""Element cards, by their first letter."""
+
+from __future__ import annotations
+
+import re
+from collections.abc import Callable
+
+from hbopt.devices import DEVICES
+from hbopt.errors import InputError, suggest
+from hbopt.language.parse import substitute, subtrees
+from hbopt.language.tree import Call, Probe
+from hbopt.netlist import sources
+from hbopt.netlist.cards import Element
+from hbopt.netlist.draft import Draft
+from hbopt.netlist.keys import canonical_key, devices_of
+from hbopt.netlist.models import find_model, has_model, model_names
+from hbopt.netlist.scan import Card
+from hbopt.netlist.scope import ONE, Scope
+
+LETTERS = {
+    "resistor": "r", "capacitor": "c", "inductor": "l", "coupling": "k", "vsource": "v", "isource": "i",
+    "port": "p", "vcvs": "e", "cccs": "f", "vccs": "g", "ccvs": "h", "bvoltage": "b", "bcurrent": "b",
+    "tline": "t", "diode": "d", "bjt": "q", "jfet": "j", "mos1": "m",
+    "statz": "z", "curtice": "z", "angelov": "z", "materka": "z",
+}  # fmt: skip
+_PASSIVES = {"r": "resistor", "c": "capacitor", "l": "inductor"}
+_UNSUPPORTED = {
+    "a": "code models and special functions (A)",
+    "n": "compiled Verilog-A devices (N)",
+    "o": "lossy lines (O)",
+    "s": "switches (S)",
+    "u": "distributed RC lines and digital gates (U)",
+    "w": "switches (W)",
+}
+
+
+def read_element(scope: Scope, card: Card) -> Element:
+    """The element of a card that is not a subcircuit's instance."""
+    letter = card.keyword[:1]
+    if letter not in _READERS:
+        cause = f"'{card.text.split()[0][:40]}' begins no element or card; a comment begins with *"
+        if letter in _UNSUPPORTED:
+            cause = f"{card.keyword[:40]}: {_UNSUPPORTED[letter]} are not supported"
+        raise InputError(cause, card.where)
+    name = card.keyword[:60]
+    try:
+        draft = Draft(scope, card)
+        try:
+            _READERS[letter](draft)
+        finally:
+            name = draft.name
+        return draft.element()
+    except InputError as error:
+        raise InputError(f"{name}: {error.cause}", error.where or card.where) from None
+
+
+def _passive(draft: Draft) -> None:
+    key, scanner, scope = draft.card.keyword[0], draft.scanner, draft.scope
+    draft.use(_PASSIVES[key])
+    draft.take_nodes(2)
+    while scanner.positional:
+        if draft.model is None and _is_passive_model(draft, key):
+            _attach(draft, scanner.name("a model"))
+        elif key not in draft.values:
+            if key == "c" and re.fullmatch(r"[0-9.]+F", scanner.written) and not draft.card.included:
+                cause = f"F is femto in SPICE, also in '{scanner.written}': leave it out for farads"
+                scope.notes.warn(cause, draft.card.where)
+            draft.set(key, scanner.value())
+        else:
+            break
+    if key == "c" and scanner.word == "q" and scanner.assigned and not draft.values and not draft.model:
+        across = Probe("v", tuple(draft.nodes))
+        charge = substitute(scanner.assignment().tree, lambda name: across if name.name == "x" else name)
+        draft.behave("bcurrent", Call("ddt", (charge,)))
+        draft.take_keys()
+        return
+    if scanner.word in ("q", "flux") and scanner.assigned:
+        raise InputError(f"{scanner.word}= is not supported here: write it as a B source with ddt()")
+    if scanner.positional and scanner.word[0].isalpha() and scanner.end == len(scanner.text):
+        known = scanner.word == "noiseless" or scanner.word in draft.device.harmless
+        if not known and not canonical_key([draft.device], scanner.word, model=False):
+            _attach(draft, scanner.word)
+    draft.take_keys()
+    if key not in draft.values:
+        return
+    tree = draft.values[key].tree
+    alone = len(draft.values) == 1 and (key == "r" or (key == "c" and not draft.model))
+    if alone and any(isinstance(node, Probe) for node in subtrees(tree)):
+        draft.values.clear()
+        across = Probe("v", tuple(draft.nodes))
+        current = Call("/", (across, tree)) if key == "r" else Call("*", (tree, Call("ddt", (across,))))
+        draft.behave("bcurrent", current)
+    elif draft.model and draft.model.params.get(key, ONE) != ONE and "scale" not in draft.values:
+        raise InputError(
+            f"both it and its model give {key}, which PSpice and Xyce multiply and ngspice does not: "
+            f"write scale= on the model for a factor, or add scale=1 here"
+        )
+
+
+def _is_passive_model(draft: Draft, key: str) -> bool:
+    """A word that names both a parameter and a model is the value, if that is still to come."""
+    word = draft.scanner.word
+    if not word[0].isalpha() and key not in draft.values:
+        return False
+    is_value = key not in draft.values and any(word in s.block.definitions[0] for s in draft.scope.outwards())
+    return has_model(draft.scope, word) and not is_value
+
+
+def _attach(draft: Draft, name: str) -> None:
+    draft.model = model = find_model(draft.scope, name)
+    if draft.device not in devices_of(model):
+        raise InputError(
+            f"the model {name} is of type {model.kind}, which is not one for a {draft.device.name}"
+        )
+
+
+def _words(draft: Draft) -> list[tuple[str, int]]:
+    """The words before the first `name=`, each with its end. The scanner stays where it is."""
+    scanner, start = draft.scanner, draft.scanner.taken
+    words = []
+    while scanner.positional:
+        words.append((scanner.word, scanner.end))
+        scanner.skip()
+    scanner.move(start)
+    return words
+
+
+def _semiconductor(draft: Draft) -> None:
+    """D, Q, J, Z and M, whose model chooses the device."""
+    letter, scope = draft.card.keyword[0], draft.scope
+    words = [word for word, _ in _words(draft)]
+    least = {"d": 2, "m": 4}.get(letter, 3)
+    order = [*range(least, len(words)), *range(min(least, len(words)))]
+    count = next((k for k in order if has_model(scope, words[k])), None)
+    if count is None or (count < least and len(words) > least):
+        if len(words) <= least:
+            raise InputError(f"expected {least} nodes and the name of a model")
+        named = [word for word in words[least:] if not re.fullmatch(r"[-+.0-9e]+|off|\{.*", word)]
+        count = words.index(named[-1], least) if named else least
+    draft.model = model = find_model(scope, words[count])
+    fitting = [device for device in devices_of(model) if LETTERS.get(device.name, letter) == letter]
+    if not fitting or fitting[0].terminals is None:
+        raise InputError(
+            f"the model {words[count]} is of type {model.kind}, not one for a {letter.upper()} card"
+        )
+    draft.use(fitting[0].name)
+    _check_count(draft, count)
+    draft.take_nodes(count)
+    draft.nodes = [node.strip("[]") if node[0] == "[" else node for node in draft.nodes]
+    draft.scanner.skip()
+    _main_and_keys(draft)
+
+
+def _check_count(draft: Draft, count: int) -> None:
+    terminals = draft.device.terminals
+    if terminals is not None and not 0 <= len(terminals) - count <= draft.device.optional_terminals:
+        raise InputError(
+            f"a {draft.device.name} has the nodes ({', '.join(terminals)}), but this has {count}"
+        )
+
+
+def _main_and_keys(draft: Draft) -> None:
+    scanner, device = draft.scanner, draft.device
+    word = scanner.word
+    is_key = word in device.harmless or canonical_key([device], word, model=False)
+    if (
+        device.main
+        and scanner.positional
+        and (not is_key or (word != "off" and scanner.end == len(scanner.text)))
+    ):
+        draft.set(device.main, scanner.value())
+    draft.take_keys()
+
+
+def _coupling(draft: Draft) -> None:
+    draft.use("coupling")
+    words = _words(draft)
+    count = len(words) - (not words or words[-1][1] == len(draft.card.text.rstrip(" )")))
+    if count < 2:
+        raise InputError("expected two or more inductors and their coupling")
+    names = [draft.scanner.name("an inductor") for _ in range(count)]
+    if has_model(draft.scope, draft.scanner.word):
+        raise InputError("a coupling with a model of its core is not supported")
+    draft.data["inductors"] = tuple(map(draft.scope.element, names))
+    _main_and_keys(draft)
+
+
+def _line(draft: Draft) -> None:
+    draft.use("tline")
+    draft.take_nodes(4)
+    draft.take_keys()
+
+
+def _by_name(draft: Draft) -> None:
+    """`Y<device> name nodes [model] values`."""
+    scanner, scope, kind = draft.scanner, draft.scope, draft.card.keyword[1:]
+    if kind not in DEVICES:
+        hint = suggest("y" + kind, [f"Y{name.upper()}" for name in DEVICES])
+        hint = hint or "; a device of your own is added with hbopt.device, or --devices FILE.py"
+        raise InputError(f"there is no device '{kind[:40]}'{hint}")
+    draft.use(kind)
+    if kind in ("coupling", "cccs", "ccvs", "bvoltage", "bcurrent"):
+        raise InputError(f"a {kind} is written as a card that begins with {LETTERS[kind].upper()}")
+    draft.name = scope.prefix + scanner.name("the element's name")
+    device, words = draft.device, [word for word, _ in _words(draft)]
+    most = len(words) - bool(device.models) if device.terminals is None else len(device.terminals)
+    places = [k for k in range(max(most - device.optional_terminals, 0), most + 1) if k < len(words)]
+    place = next((k for k in places if has_model(scope, words[k])), None)
+    if place is None and device.models and places and places[-1] == most:
+        word = words[most]
+        if not device.main or (word[0].isalpha() and suggest(word, model_names(scope))):
+            place = most
+    count = min(most, len(words)) if place is None else place
+    short = place is None and bool(words) and bool(device.models) and has_model(scope, words[-1])
+    _check_count(
+        draft, len(words) if len(words) > most and not device.main and place is None else count - short
+    )
+    if place is not None and len(words) > place + 1 and has_model(scope, words[-1]):
+        _check_count(draft, len(words) - 1)
+    draft.take_nodes(count)
+    if place is not None:
+        _attach(draft, scanner.name("a model"))
+    _main_and_keys(draft)
+    if kind == "lin":
+        if draft.model is None:
+            raise InputError("expected its nodes and the name of a lin model")
+        draft.data["network"] = network = draft.model.data["network"]
+        if count != 2 * (ports := len(network.z0)):
+            raise InputError(f"its data has {ports} ports, so it needs {2 * ports} nodes, not {count}")
+
+
+_READERS: dict[str, Callable[[Draft], None]] = {
+    **dict.fromkeys("rcl", _passive),
+    **dict.fromkeys("vip", sources.independent),
+    **dict.fromkeys("efgh", sources.controlled),
+    **dict.fromkeys("dqjzm", _semiconductor),
+    "b": sources.behavioural,
+    "k": _coupling,
+    "t": _line,
+    "y": _by_name,
+}

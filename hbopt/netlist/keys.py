@@ -1,0 +1,87 @@
+"""The `name=value` part of element and model cards, checked against what the device has."""
+
+from __future__ import annotations
+
+import re
+from collections.abc import Iterable, Sequence
+
+from hbopt.devices import DEVICES, MODEL_ALIASES
+from hbopt.devices.base import Device
+from hbopt.errors import InputError, suggest
+from hbopt.language.tree import Number
+from hbopt.netlist.cards import ModelCard
+from hbopt.netlist.deck import Notes
+from hbopt.netlist.scan import Scanner, Value
+
+_NUMERIC = re.compile(r"[-+.0-9{']")
+
+
+def model_devices(kind: str, level: float = 1) -> list[Device]:
+    """The devices that take a `.model` of this type and level."""
+    return [device for device in DEVICES.values() if level in device.models.get(kind, ())]
+
+
+def devices_of(model: ModelCard) -> list[Device]:
+    """The devices that take this model."""
+    return model_devices(model.kind, model.data.get("level", 1))
+
+
+def canonical_key(devices: Sequence[Device], key: str, *, model: bool) -> str | None:
+    """The devices' own name for a value, or None if they have no such value."""
+    for device in devices:
+        name = MODEL_ALIASES.get(device.name, {}).get(key, key) if model else key
+        name = device.aliases.get(name, name)
+        stem = name.rstrip("0123456789")
+        if name in device.params or (stem != name and stem in device.numbered):
+            return name
+    return None
+
+
+def unknown_key(devices: Sequence[Device], key: str) -> str:
+    """The cause, for a value that the devices do not have."""
+    known = [name for device in devices for name in (*device.params, *device.aliases)]
+    known = [name for name in known if name[0] == key[:1] or name[1:] == key[1:]]
+    return f"'{key[:40]}' is not a parameter that hbopt's {devices[0].name} has{suggest(key, known)}"
+
+
+def put(values: dict[str, Value], pairs: Iterable[tuple[str, Value]]) -> None:
+    """Add values, none of which may contradict an earlier one."""
+    for key, value in pairs:
+        if key in values and values[key].tree != value.tree:
+            raise InputError(f"'{key}' is given twice")
+        values[key] = value
+
+
+def read_key(scanner: Scanner, devices: Sequence[Device], notes: Notes, *, model: bool) -> dict[str, Value]:
+    """Take one `name=value`, whose equals sign is optional. It may stand for no value, or for two."""
+    word = scanner.word
+    key = canonical_key(devices, word, model=model)
+    if word == "tc" and key:
+        scanner.skip()
+        values = {"tc1": scanner.value("a temperature coefficient")}
+        if scanner.positional and _NUMERIC.match(scanner.word):
+            values["tc2"] = scanner.value()
+        return values
+    if key:
+        return {key: scanner.assignment()}
+    if word == "noiseless" and "noisy" in devices[0].params:
+        value = Value(Number(0.0), scanner.start, scanner.end)
+        scanner.skip()
+        return {"noisy": value}
+    if not any(word in device.harmless for device in devices):
+        where = scanner.where
+        if _NUMERIC.match(word):
+            hint = "; write decimals with a point" if scanner.gap == "," else ""
+            raise InputError(f"did not expect the value '{scanner.written[:40]}' here{hint}", where)
+        raise InputError(unknown_key(devices, word), where)
+    notes.skip(word + "=" * (word != "off"))
+    has_value = scanner.assigned or word != "off"
+    scanner.skip()
+    if has_value and scanner.positional:
+        scanner.skip()
+    # The rest of ic=1,2 or of a maker's name with spaces in it.
+    while has_value and scanner.positional and not canonical_key(devices, scanner.word, model=model):
+        if not (_NUMERIC.match(scanner.word) if word == "ic" else word in ("mfg", "type", "pn")):
+            break
+        scanner.skip()
+    return {}

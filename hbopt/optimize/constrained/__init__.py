@@ -1,0 +1,1 @@
+"""Constrained minimization without derivatives: Gridmom and Nelder-Mead."""

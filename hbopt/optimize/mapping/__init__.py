@@ -1,0 +1,1 @@
+"""Space mapping between a coarse and a fine model."""

@@ -1,0 +1,138 @@
+"""The SciPy-style front door of space mapping."""
+
+from __future__ import annotations
+
+import numbers
+from collections.abc import Callable
+from typing import TYPE_CHECKING, Any
+
+import numpy as np
+from numpy.typing import ArrayLike
+
+from hbopt.errors import InputError, SolveError
+from hbopt.optimize.common.arguments import read_bounds, read_start
+from hbopt.optimize.mapping.extraction import Array
+from hbopt.optimize.mapping.space_mapper import SpaceMapper, Stop, default_budget, natural_scale
+
+if TYPE_CHECKING:
+    from scipy.optimize import OptimizeResult
+
+_FAILURES = (ArithmeticError, ValueError, RuntimeError, OSError)
+
+
+class _Models:
+    """A user's two functions as real vectors. They are matched as complex numbers only if both are complex."""
+
+    def __init__(self, fine: Callable[..., Any], coarse: Callable[..., Any], start: Array) -> None:
+        self._fine, self._coarse = fine, coarse
+        self.wanted = np.ravel(coarse(start.copy()))
+        if self.wanted.dtype.kind not in "iufc" or not self.wanted.size or not np.isfinite(self.wanted).all():
+            raise InputError("coarse must return a vector of finite numbers at x_coarse")
+        #: Each design given to `fine`, with its response, or None if it failed.
+        self.calls: dict[bytes, Any] = {}
+        self.cause = ""
+
+    def _real(self, response: Any, who: str) -> Array:
+        flat = np.ravel(response)
+        if flat.size != self.wanted.size:
+            raise InputError(
+                f"{who} returned {flat.size} responses, but coarse {self.wanted.size} at x_coarse"
+            )
+        if np.iscomplexobj(flat) != np.iscomplexobj(self.wanted):
+            raise InputError("fine and coarse must both return complex responses, or both real ones")
+        return np.concatenate([flat.real, flat.imag]) if np.iscomplexobj(flat) else flat.astype(float)
+
+    def coarse(self, rows: Array) -> Array:
+        values = np.full((len(rows), self.wanted.size * (1 + np.iscomplexobj(self.wanted))), np.nan)
+        for row, x in enumerate(rows):
+            try:
+                with np.errstate(all="ignore"):
+                    response = self._coarse(x.copy())
+            except _FAILURES:
+                continue  # extraction may try designs outside the model's range
+            if np.isfinite(response).all():
+                values[row] = self._real(response, "coarse")
+        return values
+
+    def fine(self, x: Array) -> Array | None:
+        if (key := x.tobytes()) not in self.calls:
+            try:
+                response = np.array(self._fine(x.copy()))
+                if response.dtype.kind not in "iufc" or not np.isfinite(response).all():
+                    raise ValueError("the response is not finite")
+            except _FAILURES as error:
+                response, self.cause = None, f"{type(error).__name__}: {error}"
+            self.calls[key] = response
+        return None if self.calls[key] is None else self._real(self.calls[key], "fine")
+
+
+def space_map(
+    fine: Callable[[Array], ArrayLike],
+    coarse: Callable[[Array], ArrayLike],
+    x_coarse: ArrayLike,
+    *,
+    bounds: Any = None,
+    maxfev: int | None = None,
+    radius: float = 0.1,
+    xtol: float = 1e-5,
+    ftol: float = 1e-3,
+    callback: Callable[..., Any] | None = None,
+) -> OptimizeResult:
+    """Find the design at which `fine` responds as `coarse` does at its optimum, `x_coarse`.
+
+    Both functions return a vector of responses; complex ones tell more than their magnitudes. `fine` is
+    called at most `maxfev` times, never twice with one design, and never outside `bounds`; `coarse` may be.
+    A call of `fine` has failed if it returns NaN or raises an arithmetic, value, runtime or OS error.
+    `radius` is the first trust region and `xtol` the shortest step, as fractions of the variables' sizes.
+    The search ends when the response is within `ftol` of its first distance from the goal.
+    `callback(result)` sees the best design before each further call, and stops the search by returning True
+    or raising StopIteration.
+
+    The result has `x` (a design that was simulated), `response` (of `fine` there), `fun` (its distance from
+    `coarse(x_coarse)`), `mapping` (d coarse design / d fine design), `nfev` (calls of `fine`), `nfailed`, `nit`,
+    `success` and `message`.
+    """
+    from scipy.optimize import OptimizeResult
+
+    start = read_start(x_coarse, "x_coarse")
+    budget = default_budget(start.size) if maxfev is None else maxfev
+    for name, value in (("maxfev", budget), ("radius", radius), ("xtol", xtol), ("ftol", ftol)):
+        if not (isinstance(value, numbers.Real) and 0 < value < np.inf):
+            raise InputError(f"{name} must be a positive number, not {value!r}")
+    low, high = read_bounds(bounds, start.size)
+    models = _Models(fine, coarse, start)
+
+    def report() -> OptimizeResult:
+        best = min(mapper.points, key=mapper.gap)
+        return OptimizeResult(
+            x=best.design.copy(),
+            fun=mapper.gap(best),
+            response=models.calls[best.design.tobytes()],
+            mapping=mapper.mapping,
+            nit=mapper.iterations,
+            nfev=len(models.calls),
+            nfailed=sum(response is None for response in models.calls.values()),
+        )
+
+    def simulate(x: Array) -> tuple[Array, Array | None]:
+        if len(models.calls) >= budget:
+            raise Stop("maxfev calls of fine are used up")
+        try:
+            stop = bool(callback and mapper.points and callback(report()) is True)
+        except StopIteration:
+            stop = True
+        if stop:
+            raise Stop("stopped by the callback")
+        return x, models.fine(x)
+
+    scale = natural_scale(start, low, high)
+    mapper = SpaceMapper(
+        simulate, models.coarse, start, low, high, scale, radius=radius, xtol=xtol, ftol=ftol
+    )
+    try:
+        message, success = mapper.run(), True
+    except Stop as stop:
+        message, success = str(stop), False
+    if not mapper.points:
+        raise SolveError(f"every call of fine failed; the last with {models.cause}")
+    return OptimizeResult(report(), success=success, status=int(not success), message=message)

@@ -1,0 +1,1 @@
+"""Smooth minimization by line searches: Newton's method and Fletcher-Powell."""

@@ -1,0 +1,44 @@
+"""One-sided l1: minimize the sum of the positive errors, by the two-stage method."""
+
+from __future__ import annotations
+
+from typing import TYPE_CHECKING, Any
+
+import numpy as np
+from numpy.typing import ArrayLike
+
+from hbopt.optimize.common.active_set import Array, l1_step
+from hbopt.optimize.common.arguments import Function
+from hbopt.optimize.trust_region.adapter import minimize_merit
+from hbopt.optimize.trust_region.two_stage import TwoStageMerit
+
+if TYPE_CHECKING:
+    from scipy.optimize import OptimizeResult
+
+
+class OneSidedL1(TwoStageMerit):
+    """The sum of the positive errors."""
+
+    floor = 0.0
+    _solve = staticmethod(l1_step)
+
+    def __call__(self, errors: Array) -> float:
+        return float(np.maximum(errors, 0.0).sum())
+
+
+def one_sided_l1(
+    fun: Function,
+    x0: ArrayLike,
+    *,
+    jac: Function | bool | None = None,
+    bounds: Any = None,
+    args: tuple[Any, ...] = (),
+    maxiter: int = 500,
+    xtol: float = 1e-9,
+    callback: Function | None = None,
+) -> OptimizeResult:
+    """Minimize the sum of the positive entries of `fun(x, *args)`. For the l1 norm, return e and -e.
+
+    The arguments and the result are those of `minimax`, with the sum in `fun`.
+    """
+    return minimize_merit(OneSidedL1(), fun, x0, jac, bounds, args, maxiter, xtol, callback)

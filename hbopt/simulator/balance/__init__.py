@@ -1,0 +1,1 @@
+"""The nonlinear steady state: operating point, harmonic balance and its adjoint."""

@@ -1,0 +1,179 @@
+"""A network folded onto its devices' controls: the problem A w + B flows(w) + s = 0 that the engine solves."""
+
+from __future__ import annotations
+
+import math
+from collections import defaultdict
+from collections.abc import Mapping, Sequence
+from functools import cached_property
+
+import numpy as np
+
+from hbopt._kernels.layout import SOLVE, BalancePlan, Spectra
+from hbopt.compiler import graph as g
+from hbopt.compiler.assemble import Assembler, Loop, Targets
+from hbopt.compiler.phasor import Cx
+from hbopt.errors import Location
+from hbopt.simulator.balance import jacobian as blocks
+from hbopt.simulator.balance.nonlinear import Devices, Kind
+from hbopt.simulator.network.bands import Band, check_pivots, split
+from hbopt.simulator.network.equations import SOURCE, Combination, Network
+from hbopt.simulator.network.spectrum import Lines
+
+_FEW_CONTROLS = 24
+_MOST_FILL = 400  # with many controls, a node that would couple more pairs than this stays an unknown
+_TYPICAL_SLOPE = 1e-3
+
+
+class Balance:
+    """An operating point is the case of no tones. `title` says in messages which analysis this is."""
+
+    def __init__(self, network: Network, lines: Lines, title: str) -> None:
+        self.network, self.title = network, title
+        controls = list(network.controls.values())
+        self.bands = split(network, network.states, _MOST_FILL if len(controls) > _FEW_CONTROLS else math.inf)
+        spared = sorted({column for band in self.bands for column in band.elimination.spared})
+        if spared:
+            self.bands = split(network, sorted(set(network.states) - set(spared)))
+        self.unknowns = controls + spared
+        self._unknown_of = {column: k for k, column in enumerate(self.unknowns)}
+        self._flow_of = {flow.column: k for k, flow in enumerate(network.flows)}
+        self.size = 2 * len(lines)  # cells of a complex spectrum
+        self.transform = lines.transform()
+        self.devices = Devices(network, self._unknown_of, self.transform.samples)
+
+        reserve, unknowns, flows = network.space.reserve, len(self.unknowns), len(network.flows)
+        counts = (1, unknowns, unknowns, flows, flows, unknowns, flows, unknowns, flows)
+        self.spectra = Spectra(*[reserve(self.size * count) for count in counts])
+        #: For each band, the network's rows that are left, in the engine's order.
+        self.rows = [self._arrange(band, self.size - 1) for band in self.bands]
+        self.a: dict[blocks.Pair, int] = defaultdict(lambda: reserve(self.size))
+        self.b: dict[blocks.Pair, int] = defaultdict(lambda: reserve(self.size))
+        self.stores = [
+            self._coefficients(band, rows) for band, rows in zip(self.bands, self.rows, strict=True)
+        ]
+        parts = defaultdict(list)
+        for (row, flow), address in self.b.items():
+            for unknown, slope in self.devices.slopes_of[flow]:
+                parts[row, unknown].append((address, slope))
+        cost = self.devices.cost + 2 * self.size * (len(self.a) + len(self.b))
+        self.structure = blocks.structure(unknowns, self.size - 1, self.a, parts, cost)
+
+    @property
+    def is_linear(self) -> bool:
+        return not (self.unknowns or self.network.flows)
+
+    def cost(self, lines: int) -> float:
+        """A rough count of the operations in planning it and factoring one Jacobian, with this many lines."""
+        blocks = len(self.structure.pivots) + len(self.structure.links) + len(self.structure.targets)
+        return (blocks or len(self.unknowns) ** 3 / 24) * (2 * lines - 1) ** 3 + 2e5 * len(
+            self.network.instances
+        )
+
+    def _arrange(self, band: Band, width: int) -> list[int]:
+        """Factors by blocks pivot on the diagonal, so give each unknown the equation that holds it best."""
+        remaining = band.elimination.remaining
+        rows = list(remaining)
+        if not blocks.may_be_sparse(len(rows), width):
+            return rows
+        from scipy.sparse import csr_matrix
+        from scipy.sparse.csgraph import min_weight_full_bipartite_matching
+
+        entries = [(k, c, z) for k, row in enumerate(rows) for c, z in remaining[row].items() if c != SOURCE]
+        parts = self.network.space.nominal.of([part for _, _, z in entries for part in (z.re, z.im)])
+        sizes: dict[blocks.Pair, float] = defaultdict(lambda: 1e-100)
+        for (k, column, _), re, im in zip(entries, parts[::2], parts[1::2], strict=True):
+            size = np.min(np.hypot(re, im))
+            if column in self._unknown_of:
+                sizes[self._unknown_of[column], k] += size
+            else:
+                for unknown, _ in self.devices.slopes_of[self._flow_of[column]]:
+                    sizes[unknown, k] += size * _TYPICAL_SLOPE
+        costs = np.round(1e4 - 8 * np.log(np.nan_to_num(list(sizes.values()), nan=1.0)))
+        try:
+            matrix = csr_matrix((costs, tuple(zip(*sizes, strict=True))), shape=(len(rows), len(rows)))
+            return [rows[k] for k in min_weight_full_bipartite_matching(matrix)[1]]
+        except ValueError:  # singular, which Newton's method will report
+            return rows
+
+    def _coefficients(self, band: Band, rows: Sequence[int]) -> Targets:
+        stores = [(band.omega, self.spectra.omega + band.first)]
+        for k, row in enumerate(rows):
+            for column, value in band.elimination.remaining[row].items():
+                if column == SOURCE:
+                    address = self.spectra.sources + self.size * k
+                elif column in self._unknown_of:
+                    address = self.a[k, self._unknown_of[column]]
+                else:
+                    address = self.b[k, self._flow_of[column]]
+                stores += band.write_complex(value, address)
+        return stores
+
+    @cached_property
+    def solutions(self) -> list[Combination]:
+        """For each band, every column of the network, in terms of what the engine leaves in the workspace."""
+        found = []
+        for band in self.bands:
+            known = {SOURCE: Cx(1.0)}
+            for start, numbers in ((self.spectra.w, self._unknown_of), (self.spectra.flows, self._flow_of)):
+                known |= {column: band.read_complex(start + self.size * k) for column, k in numbers.items()}
+            found.append(band.elimination.solve({}, known))
+        return found
+
+    def failure(self, unknown: int, fraction: float) -> tuple[str, Location | None]:
+        """Why a solution failed, given the unknown that moved most and how far continuation got."""
+        if not self.unknowns:
+            return f"{self.title} has no finite solution", None
+        column = self.unknowns[unknown]
+        owner = next(
+            (i for i in self.network.instances.values() if any(c.column == column for c in i.controls)), None
+        )
+        raised = "sources" if self.size == 2 else "drive"
+        progress = f"; it was solved up to {100 * fraction:.3g} % of the {raised}" if fraction else ""
+        cause = (
+            f"{self.title} did not converge: it is furthest from settling at {self.network.labels[column]}"
+        )
+        return cause + progress, owner.where if owner else None
+
+
+class Stage:
+    """A balance in one program. Making it adds the steps that fold the network and solve it."""
+
+    def __init__(self, balance: Balance, program: Assembler, stages: list[Stage]) -> None:
+        self.balance, self.index = balance, len(stages)
+        self.loops: Mapping[Kind, list[Loop]] = {}
+        health = [(band.count, band.elimination.health) for band in balance.bands]
+        if balance.network.tones_vary:  # a mixing product that passes through zero needs a new plan too
+            health = [
+                (n, value + g.less(band.omega, 0.0))
+                for (n, value), band in zip(health, balance.bands, strict=True)
+            ]
+        if balance.is_linear:
+            check_pivots(program, health)
+            return
+        check_pivots(program, health, balance.stores)
+        self.loops, self._controls = balance.devices.emit(program)
+        program.step(SOLVE, self.index)
+        alike = [
+            stage.index for stage in stages if stage.balance.network.analysis == balance.network.analysis
+        ]
+        self._previous = max(alike, default=-1)
+        stages.append(self)
+
+    def plan(self) -> BalancePlan:
+        balance, devices = self.balance, self.balance.devices
+        return BalancePlan(
+            frequencies=balance.size // 2,
+            unknowns=len(balance.unknowns),
+            flow_count=len(balance.network.flows),
+            spectra=balance.spectra,
+            transform=balance.transform,
+            structure=balance.structure,
+            a=[(*pair, address) for pair, address in balance.a.items()],
+            b=[(*pair, address) for pair, address in balance.b.items()],
+            devices=devices.table(self.loops),
+            controls=self._controls,
+            terms=devices.terms,
+            slopes=devices.slopes,
+            previous=self._previous,
+        )

@@ -1,0 +1,114 @@
+"""The periodic or quasi-periodic steady state: spectra of voltages, currents and powers."""
+
+from __future__ import annotations
+
+from collections.abc import Collection, Sequence
+from typing import Any, NamedTuple
+
+from hbopt.compiler import graph as g
+from hbopt.compiler.assemble import Assembler
+from hbopt.compiler.graph import Expr, Scalar
+from hbopt.compiler.phasor import Cx
+from hbopt.compiler.workspace import Workspace
+from hbopt.devices.base import GROUND, Unknown
+from hbopt.errors import InputError, warn
+from hbopt.language.tree import FREQUENCY, Vector
+from hbopt.netlist import cards
+from hbopt.simulator.balance.equations import Balance, Stage
+from hbopt.simulator.network.bands import Arrays
+from hbopt.simulator.network.elimination import combine
+from hbopt.simulator.network.equations import Combination, Network, difference
+from hbopt.simulator.network.parameters import Scope
+from hbopt.simulator.network.spectrum import Lines
+from hbopt.simulator.network.stamping import stamp
+
+
+class Tap(NamedTuple):
+    """A spectrum that a measure looks at: its weights in each band, and its lines."""
+
+    weights: Sequence[Combination]
+    lines: Sequence[Cx]
+
+
+class Harmonic:
+    def __init__(self, space: Workspace, scope: Scope, card: cards.Balance, at: str) -> None:
+        tones = [scope.evaluate(tone, card.where) for tone in card.tones]
+        try:
+            self.lines = lines = Lines(
+                [space.nominal.number(f) for f in tones], card.harmonics, card.max_order
+            )
+            self.network = Network(space, "hb", lines.frequencies, lines, tones)
+            stamp(self.network, scope)
+            self.balance = Balance(self.network, lines, f"harmonic balance{at}")
+        except InputError as error:
+            raise InputError(error.cause, error.where or card.where) from None
+        if not any(element.data.get("wave") for element in scope.circuit.elements.values()):
+            warn("no source has a SIN, PULSE or PWL, so .hb finds only DC; AC values are for .ac", card.where)
+        self._arrays = Arrays(space, self.balance.bands)
+        self.taps: dict[object, Tap] = {}
+        # Products that fall on one frequency are solved for apart, and seen as their sum.
+        self._groups = [[k] for k in range(len(lines))] if self.network.tones_vary else lines.coincident()
+        self._group_of = {line: k for k, group in enumerate(self._groups) for line in group}
+
+    def _vector(self, items: Sequence[Any]) -> Vector:
+        def pick(order: tuple[int, ...]) -> tuple[int, bool]:
+            line, mirrored = self.lines.pick(order)
+            return self._group_of[line], mirrored
+
+        return Vector(
+            tuple(items), self.lines.frequencies[[group[0] for group in self._groups]], FREQUENCY, pick
+        )
+
+    def _phasors(self, weights: Combination) -> list[Cx]:
+        key = tuple((column, z.re, z.im) for column, z in weights.items())
+        if key not in self.taps:
+            local = [band.combinations([weights])[0] for band in self.balance.bands]
+            values = [combine(*pair) for pair in zip(local, self.balance.solutions, strict=True)]
+            self.taps[key] = Tap(local, self._arrays.collect(values, differentiable=False))
+        lines = self.taps[key].lines
+        return [sum((lines[k] for k in group[1:]), lines[group[0]]) for group in self._groups]
+
+    def _spectrum(self, weights: Combination) -> Vector:
+        dc, *rest = self._phasors(weights)
+        return self._vector([dc.re, *rest])
+
+    def frequencies(self) -> Vector:
+        orders = self.lines.orders[[group[0] for group in self._groups]].tolist()
+        tones = self.network.tones
+        return self._vector(
+            [g.total(m * tone for m, tone in zip(order, tones, strict=True)) for order in orders]
+        )
+
+    def voltage(self, a: Unknown, b: Unknown) -> Vector:
+        return self._spectrum(difference(a, b))
+
+    def current(self, element: str, terminal: str | None = None) -> Vector:
+        return self._spectrum(self.network.current(element, terminal))
+
+    def power(self, element: str) -> Vector:
+        """The mean power that an element or a subcircuit absorbs at each frequency."""
+        powers: list[Scalar] = [0.0] * len(self._groups)
+        for node, current in self.network.terminals(element):
+            if node != GROUND and current:
+                for k, (v, i) in enumerate(
+                    zip(self._phasors({node: Cx(1.0)}), self._phasors(current), strict=True)
+                ):
+                    powers[k] += 0.5 * (v.re * i.re + v.im * i.im) if k else v.re * i.re
+        return self._vector(powers)
+
+    def inner(self) -> Vector:
+        """The spectra of all the devices' controls, and then of their flows."""
+        balance, space, count = self.balance, self.network.space, len(self.lines)
+        starts = [balance.spectra.w + balance.size * k for k in range(len(balance.unknowns))]
+        starts += [balance.spectra.flows + balance.size * k for k in range(len(self.network.flows))]
+        cells = [
+            [Cx(space.cell(at), space.cell(at + count)) for at in range(start, start + count)]
+            for start in starts
+        ]
+        return Vector(tuple(Vector(tuple(spectrum)) for spectrum in cells))
+
+    def emit(self, program: Assembler, stages: list[Stage], leaves: Collection[Expr]) -> Stage:
+        stage = Stage(self.balance, program, stages)
+        for band, stores in zip(self.balance.bands, self._arrays.stores(leaves), strict=True):
+            program.run(band.count, stores)
+        return stage

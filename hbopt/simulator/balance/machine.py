@@ -1,0 +1,154 @@
+"""Running a compiled program on rows of inputs, on any number of threads, with the same result."""
+
+from __future__ import annotations
+
+import os
+import threading
+from collections.abc import Sequence
+from dataclasses import dataclass, replace
+from typing import Any, NamedTuple
+
+import numpy as np
+
+from hbopt._kernels import engine
+from hbopt._kernels.layout import BAD_PIVOT, CHECK, RUN, SOLVED, Anchor, Floats, Integers, Program
+from hbopt.compiler.assemble import Assembler
+from hbopt.compiler.graph import Expr, Scalar
+from hbopt.errors import InputError, SolveError
+from hbopt.simulator.balance.equations import Balance, Stage
+from hbopt.simulator.balance.jacobian import CELL_BYTES, check_memory
+
+TIGHT = 1e-11  # the relative error of the unknowns at which Newton's method stops
+_GROUP = 8  # rows that may share lanes in any build; pieces of work never cut through such a group
+_PIECE = 3_000_000  # operations that are worth handing to another thread
+
+
+@dataclass(frozen=True, eq=False)
+class Compiled:
+    program: Program
+    balances: Sequence[Balance]
+    cost: int  # a rough count of the operations for one set of lanes
+
+    def failure(self, fault: Integers) -> SolveError:
+        """What went wrong with a row."""
+        status, balance, unknown, thousandths = fault.tolist()
+        if status == BAD_PIVOT:
+            return SolveError("the circuit's linear equations are singular or not finite")
+        return SolveError(*self.balances[balance].failure(unknown, thousandths / 1000))
+
+
+def finish(program: Assembler, stages: Sequence[Stage], outputs: Sequence[Scalar]) -> Compiled:
+    """The program that ends by computing these outputs."""
+    addresses = program.keep(outputs)
+    check_memory(program.space.size * CELL_BYTES, "this analysis")
+    program.assemble()
+    whole = program.program(addresses, [stage.plan() for stage in stages])
+    cost = sum((count + 3) * (stop - start) for kind, count, start, stop, _ in whole.steps if kind == RUN)
+    cost += sum(10 * stage.balance.devices.cost for stage in stages)
+    return Compiled(whole, [stage.balance for stage in stages], cost + 8 * len(outputs) + 1)
+
+
+def cold(center: Sequence[float] | Floats, *, chained: bool = False) -> Anchor:
+    """An anchor that gives no start."""
+    return Anchor(np.array(center, dtype=float), np.zeros(len(center)), TIGHT, chained=chained)
+
+
+def count_threads(threads: int | None) -> int:
+    if threads is None:
+        return len(os.sched_getaffinity(0)) if hasattr(os, "sched_getaffinity") else os.cpu_count() or 1
+    if threads < 1:
+        raise InputError(f"threads must be at least 1, not {threads}")
+    return threads
+
+
+class Run(NamedTuple):
+    values: Floats
+    faults: Integers  # for each row: status, balance, unknown, and thousandths of the drive that were reached
+    solutions: Floats | None
+
+    @property
+    def ok(self) -> Any:
+        return self.faults[:, 0] == SOLVED
+
+
+class Machine:
+    """One program from one anchor. Any thread may call it: each call borrows a workspace."""
+
+    def __init__(self, compiled: Compiled, anchor: Anchor) -> None:
+        self.compiled, self.anchor = compiled, anchor
+        self.idle: list[Any] = []
+        self._calls: dict[int, Integers] = {}  # the flag that cancels each call under way
+
+    def stop(self) -> None:
+        for cancelled in list(self._calls.values()):
+            cancelled[0] = 1
+
+    def runner(self, *, checked: bool = True) -> Any:
+        """A new workspace. One that is not `checked` goes on with pivots that have become poor."""
+        program = self.compiled.program
+        steps = [step for step in program.steps if checked or step[0] != CHECK]
+        return engine().Runner(replace(program, steps=steps), self.anchor)
+
+    def run(self, x: Floats, threads: int | None = 1, *, solutions: bool = False) -> Run:
+        program, rows = self.compiled.program, len(x)
+        size = sum(plan.unknowns * (2 * plan.frequencies - 1) for plan in program.balances)
+        found = Run(
+            np.empty((rows, len(program.outputs))),
+            np.zeros((rows, 4), dtype=np.int32),
+            np.empty((rows, size)) if solutions else None,
+        )
+        workers = count_threads(threads)
+        length = (
+            _GROUP * max(_PIECE // self.compiled.cost, 1) if workers > 1 and not self.anchor.chained else rows
+        )
+        # A last row by itself would be solved another way than beside others, so it joins the piece before.
+        starts = [0, *range(length, rows - 1, length)] if rows else []
+        pieces = iter([slice(*pair) for pair in zip(starts, [*starts[1:], rows], strict=False)])
+        cancelled = np.zeros(1, dtype=np.int32)
+        errors: list[BaseException] = []
+
+        def work() -> None:
+            try:
+                try:
+                    runner = self.idle.pop()
+                except IndexError:
+                    runner = self.runner()
+                for piece in pieces:
+                    kept = None if found.solutions is None else found.solutions[piece]
+                    runner.run(x[piece], found.values[piece], found.faults[piece], cancelled, kept)
+                self.idle.append(runner)
+            except BaseException as error:
+                cancelled[0] = 1
+                errors.append(error)
+
+        helpers = [threading.Thread(target=work, daemon=True) for _ in range(min(workers, len(starts)) - 1)]
+        self._calls[id(cancelled)] = cancelled
+        try:
+            for helper in helpers:
+                helper.start()
+            work()
+            for helper in helpers:
+                helper.join()
+            if cancelled[0]:
+                raise errors[0] if errors else SolveError("the simulation was stopped")
+        finally:
+            cancelled[0] = 1
+            del self._calls[id(cancelled)]
+        return found
+
+
+def solve_nominal(balance: Balance) -> None:
+    """Solve an operating point for the nominal inputs, and make its numbers known to planning."""
+    space, stages = balance.network.space, list[Stage]()
+    leaves = [
+        z.re
+        for z in balance.solutions[0].values()
+        if isinstance(z.re, Expr) and z.re not in space.nominal and not z.re.args
+    ]
+    program = Assembler(space)
+    Stage(balance, program, stages)
+    compiled, row = finish(program, stages, leaves), space.nominal.of(space.inputs)
+    found = Machine(compiled, cold(row)).run(np.array([row], dtype=float))
+    if not found.ok[0]:
+        raise compiled.failure(found.faults[0])
+    space.nominal.update(zip(leaves, found.values[0].tolist(), strict=True))

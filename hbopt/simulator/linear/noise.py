@@ -1,0 +1,105 @@
+"""Small-signal noise. One solution of the transposed system gives every source's share of the output."""
+
+from __future__ import annotations
+
+from collections.abc import Collection
+
+from hbopt.compiler import graph as g
+from hbopt.compiler.graph import Scalar
+from hbopt.compiler.maths import log10
+from hbopt.compiler.phasor import Cx
+from hbopt.devices.base import GROUND
+from hbopt.errors import InputError, warn
+from hbopt.language.tree import Vector
+from hbopt.netlist.cards import Element, Noise
+from hbopt.simulator.linear.small_signal import Linearized, SmallSignal
+from hbopt.simulator.network.equations import Network, difference
+
+_REFERENCE_KELVIN = 290.0  # of the source, in the definition of noise figure
+
+
+class NoiseAnalysis:
+    """The noise at the output of a `.noise` card, or without one at port 2 from port 1."""
+
+    def __init__(
+        self, small: SmallSignal, card: Noise | None, elements: dict[str, Element], kelvin: Scalar
+    ) -> None:
+        self._small, self._elements, self._kelvin = small, elements, kelvin
+        network = small.network
+        for source in network.noise:
+            if source.caveat:
+                warn(source.caveat, network.instance(source.element).where)
+        if card is None:
+            self._source, self._ends = small.port(1).element, (small.port(2).a, small.port(2).b)
+        else:
+            self._source, self._ends = (
+                card.source,
+                (network.node(card.output[0]), network.node(card.output[1])),
+            )
+
+    def _density(self, part: Linearized, elements: Collection[str]) -> Scalar:
+        """The output's V^2/Hz from these elements."""
+        gains = part.system.solution(difference(*self._ends), transposed=True)
+        shares = []
+        for source in self._small.network.noise:
+            if source.element in elements:
+                paths = [gains.combine(member) for member in source.members]
+                for j, row in enumerate(
+                    part.band.combinations([dict(enumerate(r)) for r in source.densities])
+                ):
+                    for k, density in row.items():
+                        product = Cx(paths[j].norm()) if j == k else paths[j] * paths[k].conj()
+                        shares.append((product * density).re)
+        return g.total(shares)
+
+    def output(self) -> Vector:
+        return self._small.reals(lambda part: Cx(g.sqrt(self._density(part, self._elements))))
+
+    def input(self) -> Vector:
+        network = self._small.network
+        ends = network.instance(self._source).drives[0]
+        resistance = next((port.z0 for port in network.ports.values() if port.element == self._source), 1.0)
+
+        def referred(part: Linearized) -> Cx:
+            gain = part.system.solution(difference(*self._ends), transposed=True).combine(difference(*ends))
+            return Cx(g.sqrt(g.div(self._density(part, self._elements), gain.norm())) * resistance)
+
+        return self._small.reals(referred)
+
+    def figure(self) -> Vector:
+        """In dB, with the source at 290 K. A port across the output is the load, whose noise does not count."""
+        network = self._small.network
+        source = self._source_resistance(network)
+        loads = {port.element for port in network.ports.values() if {port.a, port.b} == set(self._ends)}
+        others = set(self._elements) - loads - {source}
+
+        def decibels(part: Linearized) -> Cx:
+            reference = self._density(part, {source}) * (_REFERENCE_KELVIN / self._kelvin)
+            return Cx(10 * log10(1 + g.div(self._density(part, others), reference)))
+
+        return self._small.reals(decibels)
+
+    def _source_resistance(self, network: Network) -> str:
+        """The element whose thermal noise is the source's: itself, or the resistor that it drives through."""
+        if any(source.element == self._source for source in network.noise):
+            return self._source
+        own = network.instance(self._source).terminals
+        others = [instance for instance in network.instances.values() if instance.name != self._source]
+        if self._elements[self._source].device == "isource":
+            candidates = [[other for other in others if set(other.terminals) == set(own)]]
+        else:
+            candidates = [
+                [other for other in others if node in other.terminals] for node in own if node != GROUND
+            ]
+        for found in candidates:
+            element = self._elements[found[0].name] if len(found) == 1 else None
+            if (
+                element
+                and element.device == "resistor"
+                and not {"temp", "dtemp", "noisy"} & set(element.params)
+            ):
+                return element.name
+        raise InputError(
+            f"noise.nf needs the resistance of the source: make {self._source} a port, "
+            "or connect it through one plain resistor"
+        )

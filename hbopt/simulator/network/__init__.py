@@ -1,0 +1,1 @@
+"""A circuit's nodal equations: stamping, grounding and elimination."""

@@ -1,0 +1,170 @@
+"""Runs of neighbouring frequencies that share their pivots, and so their code."""
+
+from __future__ import annotations
+
+import itertools
+import math
+from collections.abc import Callable, Collection, Sequence
+from typing import Any
+
+import numpy as np
+
+from hbopt._kernels.layout import CHECK, CLEAR
+from hbopt.compiler import graph as g
+from hbopt.compiler.assemble import Assembler, Targets
+from hbopt.compiler.graph import PER_OUTCOME, PER_SAMPLE, Expr, Scalar
+from hbopt.compiler.phasor import Cx
+from hbopt.compiler.workspace import Workspace
+from hbopt.errors import InputError, SolveError
+from hbopt.simulator.network.elimination import Elimination, NoPivot
+from hbopt.simulator.network.equations import Combination, Network
+from hbopt.units import engineering
+
+
+class Band:
+    """The network at `count` frequencies from `first`. A table that is constant here becomes a number."""
+
+    elimination: Elimination
+
+    def __init__(self, network: Network, first: int, count: int) -> None:
+        self.network, self.first, self.count = network, first, count
+        self.is_dc = network.analysis != "ac" and first == 0
+        self._local: dict[Any, Scalar] = {}
+        self.omega = self.scalars([network.omega])[0]
+        self.rows = dict(zip(network.rows, self.combinations(list(network.rows.values())), strict=True))
+
+    def _table(self, table: Expr) -> Scalar:
+        network = self.network
+        values = network.space.nominal[table][self.first : self.first + self.count]
+        rule = table.rule
+        if (
+            rule is None
+            and (values == values[0]).all()
+            and (network.analysis, table) != ("ac", network.omega)
+        ):
+            return float(values[0])
+        local = network.space.table(values)
+        if rule is not None:
+            omega = network.omega
+            assert isinstance(omega, Expr)
+            local.rule = lambda leaf: self.scalars([rule(omega)])[0] if leaf is self.omega else 0.0
+        return local
+
+    def scalars(self, values: Sequence[Scalar]) -> list[Scalar]:
+        """The network's graphs, as they are in this band."""
+        local = self._local
+        for node in g.walk(values, lambda node: node in local or not node.varies & PER_SAMPLE):
+            if node not in local and node.varies & PER_SAMPLE:
+                args = [local.get(arg, arg) for arg in node.args]
+                local[node] = g.OPERATIONS[node.op](*args) if args else self._table(node)
+        return [local.get(value, value) for value in values]
+
+    def combinations(self, sums: Sequence[Combination]) -> list[Combination]:
+        parts = iter(self.scalars([part for terms in sums for z in terms.values() for part in (z.re, z.im)]))
+        found = []
+        for terms in sums:
+            local = {key: Cx(next(parts), next(parts)) for key in terms}
+            if self.is_dc:
+                local = {key: Cx(z.re) for key, z in local.items()}
+            found.append({key: z for key, z in local.items() if not z.is_zero})
+        return found
+
+    def read(self, address: int) -> Expr:
+        """This band's part of an array by frequency."""
+        space = self.network.space
+        return (space.cell if self.count == 1 else space.array)(address + self.first)
+
+    def read_complex(self, address: int) -> Cx:
+        return Cx(
+            self.read(address), 0.0 if self.is_dc else self.read(address + len(self.network.frequencies))
+        )
+
+    def write_complex(self, value: Cx, address: int) -> Targets:
+        start = address + self.first
+        return [(value.re, start), (value.im, start + len(self.network.frequencies))][: 2 - self.is_dc]
+
+
+def split(network: Network, columns: Collection[int], most_fill: float = math.inf) -> list[Band]:
+    """Eliminate `columns` in as few bands as their pivots allow. DC is always a band of its own."""
+    total = len(network.frequencies)
+    still = int((network.frequencies == 0).sum())
+    edges = sorted({0, min(still, 1), still, total})
+    todo = list(itertools.pairwise(edges))[::-1]
+    bands = []
+    while todo:
+        first, stop = todo.pop()
+        band = Band(network, first, stop - first)
+        try:
+            band.elimination = Elimination(band.rows, columns, network.space.nominal, band.count, most_fill)
+            bands.append(band)
+        except NoPivot as failure:
+            if band.count == 1:
+                raise singular(network, band.rows, failure.column, network.frequencies[first]) from None
+            todo += [((first + stop) // 2, stop), (first, (first + stop) // 2)]
+    return bands
+
+
+def singular(network: Network, rows: dict[int, Combination], column: int, frequency: float) -> Exception:
+    """The error for a column that has no pivot."""
+    at = f"at {engineering(frequency, 'Hz')}" if frequency else "at DC"
+    for row, entries in rows.items():
+        parts = network.space.nominal.of([part for z in entries.values() for part in (z.re, z.im)])
+        if not all(np.isfinite(part).all() for part in parts):
+            return InputError(f"an element at {network.labels[row]} has no finite value {at}")
+    return SolveError(
+        f"the circuit does not determine {network.labels[column]} {at}: its equations are singular"
+    )
+
+
+def check_pivots(
+    program: Assembler, health: Sequence[tuple[int, Scalar]], stores: Sequence[Targets] = ()
+) -> None:
+    """Stop the outcomes whose pivots are poor. Each band gives its count and health, and perhaps `stores`."""
+    address = program.space.reserve(1)
+    program.step(CLEAR, 0, address, address + 1)
+    for (count, value), own in zip(health, stores or [()] * len(health), strict=True):
+        program.define(count, own, [(value, address)] if isinstance(value, Expr) else [])
+    program.step(CHECK, 0, address)
+
+
+class Arrays:
+    """Results by frequency. Measures get a leaf for each element; a program computes the arrays it meets."""
+
+    def __init__(self, space: Workspace, bands: Sequence[Band]) -> None:
+        self._space, self._bands = space, bands
+        self._elements: dict[tuple[int, int], list[Scalar]] = {}
+        self._homes: dict[Expr, tuple[int, Scalar, int]] = {}
+
+    def elements(self, index: int, value: Scalar, *, differentiable: bool = True) -> list[Scalar]:
+        """The samples of a value of one band. Leaves that are not `differentiable` count as constants."""
+        band, space = self._bands[index], self._space
+        if not isinstance(value, Expr) or not value.varies & PER_OUTCOME:
+            return np.broadcast_to(space.nominal.of([value])[0], band.count).tolist()
+        key = (index, value.serial)
+        if key not in self._elements:
+            address = space.reserve(band.count)
+            leaves = [space.cell(address + k) for k in range(band.count)]
+            for k, leaf in enumerate(leaves):
+                self._homes[leaf] = (index, value, address)
+                leaf.rule = self._rule(index, value, k) if differentiable else None
+            self._elements[key] = list(leaves)
+        return self._elements[key]
+
+    def _rule(self, index: int, value: Expr, k: int) -> Callable[[Expr], Scalar]:
+        return lambda leaf: self.elements(index, self._space.derivatives.of([value], leaf)[0])[k]
+
+    def collect(self, values: Sequence[Cx], *, differentiable: bool = True) -> list[Cx]:
+        """The elements of a result that is given as one value for each band."""
+        found: list[Cx] = []
+        for index, z in enumerate(values):
+            found += map(
+                Cx, *(self.elements(index, part, differentiable=differentiable) for part in (z.re, z.im))
+            )
+        return found
+
+    def stores(self, leaves: Collection[Expr]) -> list[Targets]:
+        """For each band, what fills the arrays that hold any of `leaves`."""
+        wanted = dict.fromkeys(self._homes[leaf] for leaf in leaves if leaf in self._homes)
+        return [
+            [(value, address) for at, value, address in wanted if at == k] for k in range(len(self._bands))
+        ]

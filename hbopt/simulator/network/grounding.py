@@ -1,0 +1,157 @@
+"""Circuits whose equations have no single solution: floating nodes, and loops without resistance.
+
+Where the ambiguity cannot show in the voltages that matter, it is removed. Otherwise the circuit is refused.
+"""
+
+from __future__ import annotations
+
+from collections import defaultdict
+from typing import NamedTuple
+
+import numpy as np
+
+from hbopt.compiler import graph as g
+from hbopt.compiler.graph import PER_SAMPLE, Expr, Scalar
+from hbopt.compiler.phasor import Cx
+from hbopt.devices.base import GROUND, Unknown
+from hbopt.errors import InputError, warn
+from hbopt.simulator.network.equations import SOURCE, Network, accumulate
+
+# One conductance ties a floating part to ground. If no current can enter the part, none flows in the tie,
+# so it may be large. Otherwise it is as small as SPICE's gmin.
+_FIRM_TIE, _LOOSE_TIE = 1e-3, 1e-12
+_LOOP_RESISTANCE = 1e-9
+
+
+class Branch(NamedTuple):
+    """A branch that has no resistance at DC."""
+
+    element: str
+    a: Unknown
+    b: Unknown
+    row: Unknown
+    always: bool  # it has no impedance at any frequency
+
+
+class _Forest:
+    """Sets of joined nodes, with each node's DC voltage above the root of its set."""
+
+    def __init__(self) -> None:
+        self._parents: dict[Unknown, tuple[Unknown, float]] = {}
+
+    def find(self, node: Unknown) -> tuple[Unknown, float]:
+        path = []
+        while node in self._parents:
+            path.append(node)
+            node = self._parents[node][0]
+        height = 0.0
+        for step in reversed(path):
+            height += self._parents[step][1]
+            self._parents[step] = (node, height)
+        return node, height
+
+    def root(self, node: Unknown) -> Unknown:
+        return self.find(node)[0]
+
+    def join(self, a: Unknown, b: Unknown, volts: float = 0.0) -> float | None:
+        """Put `a` this far above `b`. If that closes a loop, return the voltage left over around it."""
+        (top, above), (bottom, below) = self.find(a), self.find(b)
+        if top == bottom:
+            return 0.0 if np.isclose(above - below, volts, rtol=1e-9, atol=1e-12) else above - below - volts
+        if top > bottom:  # so that ground, or else the first node, is the root
+            self._parents[top] = (bottom, volts + below - above)
+        else:
+            self._parents[bottom] = (top, above - below - volts)
+        return None
+
+
+class Paths:
+    """Collects how elements join their nodes, and then repairs the network."""
+
+    def __init__(self, network: Network) -> None:
+        self._network = network
+        self._joined, self._joined_at_dc = _Forest(), _Forest()
+        self._sources: list[Branch] = []
+        self._shorts: list[Branch] = []
+        self._injections: list[tuple[str, Unknown, Unknown, float]] = []
+        self._passive: set[str] = set()
+
+    def at_dc(self, value: Scalar) -> float:
+        """The nominal value at zero frequency, or failing that at the lowest."""
+        if isinstance(value, Expr) and value.varies & PER_SAMPLE:
+            return float(self._network.space.nominal.of([value])[0][0])
+        return self._network.space.nominal.number(value)
+
+    def add(self, a: Unknown, b: Unknown, *, at_dc: bool = True, declared_by: str | None = None) -> None:
+        self._joined.join(int(a), int(b))
+        if at_dc:
+            self._joined_at_dc.join(int(a), int(b))
+        if declared_by:
+            self._passive.add(declared_by)
+
+    def inject(self, element: str, a: Unknown, b: Unknown, amperes: float = 0.0) -> None:
+        """A current that does not come from the voltage between its ends."""
+        if {a, b} <= self._network.is_node:
+            self._injections.append((element, int(a), int(b), amperes))
+
+    def drive(self, element: str, a: Unknown, b: Unknown, value: Cx) -> None:
+        self.inject(element, a, b, 0.0 if self._network.analysis == "ac" else self.at_dc(value.re))
+
+    def source(self, branch: Branch) -> None:
+        self._sources.append(branch)
+
+    def short(self, branch: Branch) -> None:
+        self._shorts.append(branch)
+
+    def repair(self) -> None:
+        self._open_loops()
+        network = self._network
+        if network.analysis != "op":
+            self._tie(self._joined, 1.0)
+        if not g.is_zero(network.still):
+            self._tie(self._joined_at_dc, network.still)
+
+    def _open_loops(self) -> None:
+        network, forest = self._network, _Forest()
+        for branch in (*self._sources, *sorted(self._shorts, key=lambda branch: not branch.always)):
+            drive = network.rows[branch.row].get(SOURCE) if network.analysis != "ac" else None
+            excess = forest.join(branch.a, branch.b, -self.at_dc(drive.re) if drive else 0.0)
+            if excess is None:
+                continue
+            where = network.instances[branch.element].where
+            if branch in self._sources:
+                raise InputError(f"{branch.element} closes a loop of voltage sources", where)
+            if excess:
+                raise InputError(
+                    f"{branch.element} shorts {abs(excess):g} V at DC: it closes a loop of sources, "
+                    "inductors and lines that has no resistance",
+                    where,
+                )
+            when = 1.0 if branch.always else network.still
+            accumulate(network.rows[branch.row], branch.row, Cx(-_LOOP_RESISTANCE * when))
+
+    def _tie(self, forest: _Forest, when: Scalar) -> None:
+        network = self._network
+        fed: dict[Unknown, float] = defaultdict(float)
+        feeder: dict[Unknown, str] = {}
+        active = set()
+        for element, a, b, amperes in self._injections:
+            if element not in self._passive and (ends := (forest.root(a), forest.root(b)))[0] != ends[1]:
+                for end, sign in zip(ends, (-1, 1), strict=True):
+                    fed[end] += sign * amperes
+                    feeder.update({end: element} if amperes else {})
+                    active.update([end] if not network.instances[element].drives else [])
+        for root in sorted({forest.root(node) for node in network.is_node} - {GROUND}):
+            name = network.labels[root]
+            user = next((i for i in network.instances.values() if root in i.terminals), None)
+            if abs(fed.get(root, 0.0)) > 1e-15 and root not in active:
+                where = network.instances[feeder[root]].where
+                raise InputError(
+                    f"{feeder[root]} drives a DC current into {name}, which has no DC path", where
+                )
+            if forest is self._joined:
+                if not network.rows[root] or root in fed:
+                    raise InputError(f"{name} has no path to ground", user.where if user else None)
+                warn(f"{name} has no path to ground, and is taken to be at 0 V", user.where if user else None)
+                self._joined_at_dc.join(root, GROUND)
+            accumulate(network.rows[root], root, Cx((_LOOSE_TIE if root in active else _FIRM_TIE) * when))

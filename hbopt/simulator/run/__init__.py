@@ -1,0 +1,1 @@
+"""Compiling a circuit with its measures, and running it over sweeps and batches."""

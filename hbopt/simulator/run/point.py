@@ -1,0 +1,143 @@
+"""One set of parameter values, such as a point of a `.step`, and the results that measures may ask of it."""
+
+from __future__ import annotations
+
+from collections.abc import Callable, Collection
+from functools import cached_property
+from typing import Any
+
+from hbopt.compiler.assemble import Assembler
+from hbopt.compiler.graph import Expr
+from hbopt.compiler.workspace import Workspace
+from hbopt.devices.base import GROUND, Unknown
+from hbopt.errors import InputError, suggest
+from hbopt.language.tree import Vector
+from hbopt.simulator.balance.equations import Stage
+from hbopt.simulator.balance.harmonic import Harmonic
+from hbopt.simulator.balance.operating_point import OperatingPoint
+from hbopt.simulator.linear.noise import NoiseAnalysis
+from hbopt.simulator.linear.small_signal import SmallSignal
+from hbopt.simulator.network.equations import Network
+from hbopt.simulator.network.parameters import Scope
+
+
+def _ends(network: Network, a: str, b: str | None = None) -> tuple[Unknown, Unknown]:
+    return network.node(a), GROUND if b is None else network.node(b)
+
+
+class Point:
+    """Each analysis is set up when a measure first asks for it. `at` names the point in messages."""
+
+    def __init__(self, space: Workspace, scope: Scope, at: str = "") -> None:
+        self._space, self.scope, self._at = space, scope, at
+        self._sweeps: dict[tuple[float, ...], SmallSignal] = {}
+        self._results: dict[tuple[str, tuple[str, ...]], Any] = {}
+
+    @cached_property
+    def op(self) -> OperatingPoint:
+        return OperatingPoint(self._space, self.scope, self._at)
+
+    @cached_property
+    def hb(self) -> Harmonic:
+        return Harmonic(self._space, self.scope, self._card("hb"), self._at)
+
+    def _card(self, name: str) -> Any:
+        if (card := getattr(self.scope.circuit, name)) is None:
+            raise InputError(f"the netlist has no .{name} card")
+        return card
+
+    def sweep(self, name: str) -> SmallSignal:
+        circuit = self.scope.circuit
+        card = circuit.sp if name == "noise" and circuit.noise is None and circuit.sp else self._card(name)
+        if (key := tuple(card.frequencies)) not in self._sweeps:
+            self._sweeps[key] = SmallSignal(self._space, self.scope, key, lambda: self.op)
+        return self._sweeps[key]
+
+    @cached_property
+    def ac(self) -> SmallSignal:
+        if not self.sweep("ac").is_driven:
+            raise InputError("no source has an AC value, so .ac gives nothing: add one, as in 'V1 in 0 AC 1'")
+        return self.sweep("ac")
+
+    @cached_property
+    def sp(self) -> SmallSignal:
+        return self.sweep("sp")
+
+    @cached_property
+    def noise(self) -> NoiseAnalysis:
+        circuit = self.scope.circuit
+        return NoiseAnalysis(self.sweep("noise"), circuit.noise, circuit.elements, self.scope.kelvin("temp"))
+
+    def _ac_voltage(self, *nodes: str) -> Vector:
+        return self.ac.phasors(lambda part: part.voltage(*_ends(self.ac.network, *nodes)))
+
+    def _ac_delay(self, *nodes: str) -> Vector:
+        return self.ac.reals(lambda part: part.delay(part.voltage(*_ends(self.ac.network, *nodes))))
+
+    def _ac_current(self, *names: str) -> Vector:
+        return self.ac.phasors(lambda part: part.current(self.ac.network.current(*names)))
+
+    def _s(self, out: str, into: str) -> Vector:
+        return self.sp.phasors(lambda part: part.scattering(self.sp.port(out), self.sp.port(into)))
+
+    def _s_delay(self, out: str, into: str) -> Vector:
+        return self.sp.reals(lambda part: part.delay(part.scattering(self.sp.port(out), self.sp.port(into))))
+
+    def _frequencies(self, name: str) -> Vector:
+        return self.sweep(name).vector(self.sweep(name).frequencies.tolist())
+
+    def result(self, name: str, args: tuple[str, ...] = ()) -> Any:
+        """The value of a probe such as `hb.v(out)`, or of a name such as `noise.nf`."""
+        if name not in RESULTS:
+            hint = suggest(name, RESULTS)
+            if name in ("v", "i"):
+                hint = f"; name the analysis, as in op.{name}(), ac.{name}() or hb.{name}()"
+            raise InputError(f"there is no result '{name}'{hint}")
+        counts, function = RESULTS[name]
+        if len(args) not in counts:
+            wanted = " or ".join(map(str, counts))
+            raise InputError(f"{name} takes {wanted} argument{'s' * (counts != (1,))}, not {len(args)}")
+        if (name, args) not in self._results:
+            self._results[name, args] = function(self, *args)
+        return self._results[name, args]
+
+    @property
+    def harmonic(self) -> Harmonic | None:
+        """The harmonic balance, if any measure has asked for it."""
+        return vars(self).get("hb")
+
+    def emit(
+        self, program: Assembler, stages: list[Stage], leaves: Collection[Expr], derivatives: bool
+    ) -> Stage | None:
+        """Add the steps that give `leaves` their values. Returns the harmonic balance's stage."""
+        if "op" in vars(self):
+            self.op.emit(program, stages, derivatives=derivatives)
+        for sweep in self._sweeps.values():
+            sweep.emit(program, leaves)
+        return self.harmonic.emit(program, stages, leaves) if self.harmonic else None
+
+
+#: By name: how many arguments it takes, and what gives its value.
+RESULTS: dict[str, tuple[tuple[int, ...], Callable[..., Any]]] = {
+    "op.v": ((1, 2), lambda point, *nodes: point.op.voltage(*_ends(point.op.network, *nodes))),
+    "op.i": ((1, 2), lambda point, *names: point.op.current(*names)),
+    "op.power": ((1,), lambda point, name: point.op.power(name)),
+    "hb.v": ((1, 2), lambda point, *nodes: point.hb.voltage(*_ends(point.hb.network, *nodes))),
+    "hb.i": ((1, 2), lambda point, *names: point.hb.current(*names)),
+    "hb.power": ((1,), lambda point, name: point.hb.power(name)),
+    "hb.f": ((0,), lambda point: point.hb.frequencies()),
+    "ac.v": ((1, 2), Point._ac_voltage),
+    "ac.i": ((1, 2), Point._ac_current),
+    "ac.delay": ((1, 2), Point._ac_delay),
+    "ac.f": ((0,), lambda point: point._frequencies("ac")),
+    "sp.s": ((2,), Point._s),
+    "sp.delay": ((2,), Point._s_delay),
+    "sp.f": ((0,), lambda point: point._frequencies("sp")),
+    "sp.k": ((0,), lambda point: point.sp.two_port("k")),
+    "sp.mu": ((0,), lambda point: point.sp.two_port("mu")),
+    "sp.gmax": ((0,), lambda point: point.sp.two_port("gmax")),
+    "noise.output": ((0,), lambda point: point.noise.output()),
+    "noise.input": ((0,), lambda point: point.noise.input()),
+    "noise.nf": ((0,), lambda point: point.noise.figure()),
+    "noise.f": ((0,), lambda point: point._frequencies("noise")),
+}

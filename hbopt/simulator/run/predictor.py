@@ -1,0 +1,143 @@
+"""Close starts for Newton's method: the solution at one point, or a polynomial fitted to pilot outcomes."""
+
+from __future__ import annotations
+
+import dataclasses
+import heapq
+
+import numpy as np
+
+from hbopt._kernels.layout import Anchor, Floats
+from hbopt.simulator.balance.machine import Compiled, Machine
+
+_MOST_PILOTS, _MOST_TERMS, _PILOTS_PER_TERM = 384, 96, 3
+_TRIALS = 32
+_TOLERANCES = (1e-7, 1e-8, 1e-9, 1e-10)
+_ACCURACY = 3e-8  # of the measures in the trials, which leaves room for outcomes that were not tried
+
+
+def _by_balance(compiled: Compiled, coefficients: Floats) -> list[Floats]:
+    sizes = [plan.unknowns * (2 * plan.frequencies - 1) for plan in compiled.program.balances]
+    return np.split(coefficients, np.cumsum(sizes)[:-1])
+
+
+def at_point(compiled: Compiled, start: Anchor, center: Floats) -> Anchor:
+    """Start every row from the solution at `center`, and with its factors. Gives `start` if there is none."""
+    if not compiled.balances:
+        return start
+    machine = Machine(compiled, start)
+    found = machine.run(center[None], solutions=True)
+    if not found.ok[0] or found.solutions is None:
+        return start
+    coefficients = _by_balance(compiled, found.solutions.T)
+    return Anchor(
+        center,
+        np.zeros(len(center)),
+        start.tolerance,
+        coefficients=coefficients,
+        factors=machine.idle[0].factors(),
+    )
+
+
+def fitted(compiled: Compiled, start: Anchor, pilot: Floats) -> Anchor:
+    """Improve an anchor `at_point` for rows like `pilot`, and stop Newton's method as early as their measures allow."""
+    if not start.coefficients or len(pilot) < 2:
+        return start
+    pilot = pilot[:_MOST_PILOTS]
+    found = Machine(compiled, dataclasses.replace(start, tolerance=1e-9)).run(pilot, None, solutions=True)
+    if not found.ok.any() or found.solutions is None:
+        return start
+    pilot, solutions = pilot[found.ok], found.solutions[found.ok]
+    spread = np.abs(pilot - start.center).max(axis=0)
+    reach = np.divide(1.0, spread, out=np.zeros_like(spread), where=spread > 0)
+    deviations = (pilot - start.center) * reach
+    terms = min(len(pilot) // _PILOTS_PER_TERM, _MOST_TERMS)
+    anchor = start
+    if terms > 1:
+        monomials = _monomials(_influences(deviations, solutions), terms)
+        features = np.ones((len(pilot), len(monomials)))
+        for k, (parent, parameter) in enumerate(monomials[1:], 1):
+            features[:, k] = features[:, parent] * deviations[:, parameter]
+        best = _best_fit(features, solutions)
+        monomials, coefficients = monomials[: len(best)], _by_balance(compiled, best.T)
+        anchor = dataclasses.replace(start, reach=reach, monomials=monomials, coefficients=coefficients)
+
+    return _cheapest(compiled, _loosest(compiled, anchor, pilot[:_TRIALS]), pilot[:_TRIALS])
+
+
+def _loosest(compiled: Compiled, anchor: Anchor, rows: Floats) -> Anchor:
+    exact = Machine(compiled, anchor).run(rows).values
+    with np.errstate(all="ignore"):
+        # A measure in dB may pass through zero, so its spread sets a scale too.
+        allowed = _ACCURACY * np.maximum(np.abs(exact), np.abs(exact - exact[0]).max(axis=0))
+        for tolerance in _TOLERANCES:
+            loose = dataclasses.replace(anchor, tolerance=tolerance)
+            if not (np.abs(Machine(compiled, loose).run(rows).values - exact) > allowed).any():
+                return loose
+    return anchor
+
+
+def _cheapest(compiled: Compiled, anchor: Anchor, rows: Floats) -> Anchor:
+    """Try staying longer with the shared factors, and going without. Counts decide, as times would not repeat."""
+    structures = [plan.structure for plan in compiled.program.balances]
+    if all(structure.pivots or not structure.factor_in_lanes for structure in structures):
+        return anchor
+    price = np.mean([structure.patience for structure in structures])
+
+    def cost(candidate: Anchor) -> float:
+        machine = Machine(compiled, candidate)
+        machine.run(rows)
+        residuals, factorizations = machine.idle[0].counts()
+        return residuals + price * factorizations
+
+    unshared = [
+        own if not s.factor_in_lanes else None for own, s in zip(anchor.factors, structures, strict=True)
+    ]
+    others = dataclasses.replace(anchor, patience=3.0), dataclasses.replace(anchor, factors=unshared)
+    return min((anchor, *others), key=cost)
+
+
+def _triangle(features: Floats) -> tuple[Floats, Floats]:
+    """QR factors, with a little ridge for parameters that take few values or move together."""
+    ridge = np.diag(1e-7 * np.linalg.norm(features, axis=0) + 1e-30)
+    q, r = np.linalg.qr(np.vstack([features, ridge]))
+    return q[: len(features)], r
+
+
+def _best_fit(features: Floats, targets: Floats) -> Floats:
+    """Least squares on as many of the first features as predict best, with each row in turn left out."""
+    q, r = _triangle(features)
+    shares = q.T @ targets
+    some = slice(None, None, 1 + targets.shape[1] // 100)
+
+    def error(count: int) -> float:
+        misses = np.linalg.norm(targets[:, some] - q[:, :count] @ shares[:count, some], axis=1)
+        return float(np.log(misses / np.maximum(1 - (q[:, :count] ** 2).sum(axis=1), 1e-9) + 1e-12).mean())
+
+    count = min(sorted({max(len(r) * k // 6, 1) for k in range(1, 7)}), key=error)
+    return np.asarray(np.linalg.solve(r[:count, :count], shares[:count]), dtype=float)
+
+
+def _influences(deviations: Floats, solutions: Floats) -> Floats:
+    """How much of the solutions' spread each parameter explains, relative to the one that explains most."""
+    centered = deviations - deviations.mean(axis=0)
+    q, r = _triangle(centered)
+    slopes = np.linalg.solve(r, q.T @ (solutions - solutions.mean(axis=0)))
+    sizes = np.linalg.norm(slopes, axis=1) * centered.std(axis=0)
+    return sizes / (sizes.max(initial=0.0) or 1.0)
+
+
+def _monomials(influences: Floats, count: int) -> list[tuple[int, int]]:
+    """The products of parameters that are likely to matter most, each as an earlier one times a parameter."""
+    order = [int(k) for k in np.argsort(-influences, kind="stable") if influences[k] > 0]
+    found = [(0, 0)]
+    # Each power is taken to cost a factor of ten. A product only grows by parameters that rank no higher.
+    queue = [(-0.1 * influences[parameter], 0, rank) for rank, parameter in enumerate(order)]
+    while queue and len(found) < count:
+        score, parent, rank = heapq.heappop(queue)
+        if score > -1e-13:
+            break
+        found.append((parent, order[rank]))
+        for later in range(rank, min(len(order), rank + count)):
+            heapq.heappush(queue, (score * 0.1 * influences[order[later]], len(found) - 1, later))
+    return found

@@ -1,0 +1,173 @@
+"""Run the analyses that a netlist asks for."""
+
+from __future__ import annotations
+
+import os
+from collections.abc import Mapping, Sequence
+from typing import Any
+
+import numpy as np
+
+from hbopt.compiler.graph import Expr, leaf
+from hbopt.errors import InputError, Location, SolveError
+from hbopt.language.tree import Name, Probe, Vector
+from hbopt.netlist import Circuit
+from hbopt.netlist.cards import GROUND
+from hbopt.simulator.balance.machine import cold
+from hbopt.simulator.network.parameters import Scope
+from hbopt.simulator.run.compiled import Plan, Problem
+from hbopt.simulator.run.measures import Measure
+from hbopt.simulator.run.simulation import NoiseSpectra, Scattering, Signals, Simulation
+from hbopt.simulator.run.solver import Solver
+from hbopt.simulator.run.truncation import Trial, with_harmonics
+from hbopt.units import engineering
+
+_WITH_CURRENT = ("vsource", "port")
+
+
+def simulate(
+    circuit: Circuit | str | os.PathLike[str], *, harmonics: int | Sequence[int] | str | None = None
+) -> Simulation:
+    """Run the analyses of a circuit or a netlist file; without any, find its operating point.
+
+    `harmonics` replaces the netlist's `numfreq`: one count, one for each tone, or "auto" for as many as the
+    node voltages need.
+    """
+    circuit = circuit if isinstance(circuit, Circuit) else Circuit.load(circuit)
+    auto = isinstance(harmonics, str) and harmonics.lower() == "auto"
+    if harmonics is not None and not (auto and circuit.hb):
+        circuit = with_harmonics(circuit, np.atleast_1d(harmonics).tolist())
+    try:
+        return _stepped(circuit, auto) if circuit.step else _single(circuit, auto)
+    except InputError as error:
+        where = error.where or (Location(os.fspath(circuit.path)) if circuit.path else None)
+        raise InputError(
+            error.cause.partition("': ")[2] if error.cause.startswith("measure '") else error.cause, where
+        ) from None
+
+
+def _ports(circuit: Circuit) -> list[tuple[int, str]]:
+    keys = {
+        name: key
+        for name, element in circuit.elements.items()
+        for key in ("port", "portnum")
+        if key in element.params
+    }
+    return sorted((int(circuit.value(f"{name}.{key}")), name) for name, key in keys.items())
+
+
+def _noise_figure(lookup: Any) -> Any:
+    try:
+        return lookup(Name("noise.nf"))
+    except InputError:  # the source has no resistance to refer the noise to
+        return Vector(())
+
+
+def _only_lends_frequencies(circuit: Circuit) -> bool:
+    """Whether `.ac` drives nothing, and is there for the S-parameters, as with Xyce's `.lin`."""
+    shared = circuit.ac and circuit.sp and circuit.ac.frequencies == circuit.sp.frequencies
+    driven = (name for name, element in circuit.elements.items() if "acmag" in element.params)
+    return bool(shared) and not any(circuit.value(f"{name}.acmag") for name in driven)
+
+
+def _measures(circuit: Circuit) -> dict[str, Measure]:
+    nodes = dict.fromkeys(
+        node for element in circuit.elements.values() for node in element.nodes if node != GROUND
+    )
+    sources = [name for name, element in circuit.elements.items() if element.device in _WITH_CURRENT]
+    op = circuit.op or not (circuit.hb or circuit.ac or circuit.sp or circuit.noise)
+    ac = circuit.ac and not _only_lends_frequencies(circuit)
+    probes: list[Name | Probe] = []
+    for analysis in (name for name, asked in (("op", op), ("ac", ac), ("hb", circuit.hb)) if asked):
+        probes += [Probe(f"{analysis}.v", (node,)) for node in nodes]
+        probes += [Probe(f"{analysis}.i", (name,)) for name in sources]
+    if circuit.sp:
+        ports = [str(number) for number, _ in _ports(circuit)] or ["1"]
+        probes += [Probe("sp.s", (out, into)) for out in ports for into in ports]
+        probes += [Name("sp.k"), Name("sp.gmax")] if ports == ["1", "2"] else []
+    probes += [Name("noise.output"), Name("noise.input")] if circuit.noise else []
+    measures: dict[str, Measure] = {
+        f"{probe.name}({','.join(probe.args)})" if isinstance(probe, Probe) else probe.name: probe
+        for probe in probes
+    }
+    return measures | ({"noise.nf": _noise_figure} if circuit.noise else {})
+
+
+def _single(circuit: Circuit, auto: bool) -> Simulation:
+    trial = Trial(circuit, _measures(circuit))
+    trial, error = trial.refined() if auto else (trial, trial.check())
+    return _collect(trial.circuit, trial.plan, trial.values, error)
+
+
+def _collect(circuit: Circuit, plan: Plan, values: Mapping[str, Any], error: float | None) -> Simulation:
+    def signals(analysis: str) -> Signals | None:
+        names = {kind: [name for name in values if name.startswith(f"{analysis}.{kind}(")] for kind in "vi"}
+        if not names["v"]:
+            return None
+        v, i = ({name[5:-1]: values[name][()] for name in names[kind]} for kind in "vi")
+        return Signals(plan.outputs[names["v"][0]].axis, v, i)
+
+    sp = noise = None
+    if circuit.sp:
+        ports = _ports(circuit)
+        s = np.array([[values[f"sp.s({out},{into})"] for into, _ in ports] for out, _ in ports]).transpose(
+            2, 0, 1
+        )
+        z0 = np.array([circuit.value(f"{name}.z0") for _, name in ports])
+        sp = Scattering(np.array(circuit.sp.frequencies), s, z0, values.get("sp.k"), values.get("sp.gmax"))
+    if circuit.noise:
+        nf = values["noise.nf"] if values["noise.nf"].size else None
+        noise = NoiseSpectra(
+            np.array(circuit.noise.frequencies), values["noise.output"], values["noise.input"], nf
+        )
+    return Simulation(
+        op=signals("op"),
+        ac=signals("ac"),
+        hb=signals("hb"),
+        sp=sp,
+        noise=noise,
+        harmonics=circuit.hb.harmonics if circuit.hb else None,
+        truncation_error=error if circuit.hb else None,
+    )
+
+
+def _stepped(circuit: Circuit, auto: bool) -> Simulation:
+    """Each point starts from the solution at the one before, so a sweep follows its branch."""
+    step = circuit.step
+    assert step is not None
+    name, unit = circuit.resolve(step.name, step.where), circuit.unit(step.name)
+    fixed = circuit.copy()
+    fixed.step = None
+    scope = Scope(fixed, {name: lambda _: leaf(name)})
+    at = step.values[0]
+    try:
+        if fixed.hb and any(isinstance(scope.evaluate(tone), Expr) for tone in fixed.hb.tones):
+            points = []
+            for at in step.values:  # the lines themselves move
+                points.append(_single(fixed.with_values({name: at}), auto))
+            return Simulation(step=(step.name, np.array(step.values)), points=points, step_unit=unit)
+
+        error = None
+        for at in (step.values[0], step.values[-1]) if fixed.hb else ():
+            end = _single(fixed.with_values({name: at}), auto)
+            error = max(error or 0.0, end.truncation_error or 0.0)
+            fixed = with_harmonics(fixed, end.harmonics or ())
+        plan = Plan(Problem(fixed, _measures(fixed), [name], step.values[:1]))
+        solved = Solver(plan, cold(plan.at, chained=True)).solve(np.array(step.values)[:, None])
+        for row, failure in sorted(solved.failures.items())[:1]:
+            at = step.values[row]
+            raise failure
+    except SolveError as failure:
+        raise SolveError(
+            f"at {step.name} = {engineering(at, unit)}, {failure.cause}", failure.where
+        ) from None
+    points = [
+        _collect(
+            fixed.with_values({name: at}) if fixed.sp else fixed,
+            plan,
+            {key: output.take(row) for key, output in plan.outputs.items()},
+            error,
+        )
+        for at, row in zip(step.values, solved.values, strict=True)
+    ]
+    return Simulation(step=(step.name, np.array(step.values)), points=points, step_unit=unit)

@@ -1,0 +1,86 @@
+"""Rows in, measures out: a plan with its anchor, and new plans for the rows that its pivots do not suit."""
+
+from __future__ import annotations
+
+from collections.abc import Sequence
+from typing import NamedTuple
+
+import numpy as np
+from numpy.typing import NDArray
+
+from hbopt._kernels.layout import BAD_PIVOT, Anchor, Floats
+from hbopt.errors import HboptError
+from hbopt.simulator.balance.machine import Machine, cold
+from hbopt.simulator.run import predictor as anchors
+from hbopt.simulator.run.compiled import Plan
+
+_MOST_PLANS = 32  # for one batch
+_MOST_CAUSES = 20
+
+
+class Solved(NamedTuple):
+    values: Floats  # as the program gives them; NaN in the rows that are not ok
+    ok: NDArray[np.bool_]
+    failures: dict[int, HboptError]  # of the first rows that failed
+
+
+class Solver:
+    """Without an anchor, rows start from the solution at the plan's own row."""
+
+    def __init__(self, plan: Plan, anchor: Anchor | None = None) -> None:
+        self.plan, self.known_anchor = plan, anchor
+        self._machines: dict[tuple[tuple[int, ...], str], Machine] = {}
+
+    @property
+    def anchor(self) -> Anchor:
+        if self.known_anchor is None:
+            start = cold(self.plan.at)
+            self.known_anchor = anchors.at_point(self.plan.program(), start, start.center)
+        return self.known_anchor
+
+    def around(self, center: Floats, pilot: Floats) -> Solver:
+        compiled = self.plan.program()
+        return Solver(
+            self.plan, anchors.fitted(compiled, anchors.at_point(compiled, self.anchor, center), pilot)
+        )
+
+    def machine(self, wrt: Sequence[int] = (), method: str = "east") -> Machine:
+        key = (tuple(wrt), method)
+        if key not in self._machines:
+            self._machines[key] = Machine(self.plan.program(wrt, method), self.anchor)
+        return self._machines[key]
+
+    def stop(self) -> None:
+        for machine in list(self._machines.values()):
+            machine.stop()
+
+    def solve(
+        self, x: Floats, wrt: Sequence[int] = (), method: str = "east", threads: int | None = None
+    ) -> Solved:
+        machine = self.machine(wrt, method)
+        found = machine.run(x, threads)
+        values, ok = found.values, found.ok
+        if ok.all():
+            return Solved(values, ok, {})
+        failures: dict[int, HboptError] = {
+            int(row): machine.compiled.failure(found.faults[row])
+            for row in np.flatnonzero(~ok)[:_MOST_CAUSES]
+        }
+        waiting = np.flatnonzero(found.faults[:, 0] == BAD_PIVOT)
+        for _ in range(_MOST_PLANS):
+            if not len(waiting):
+                break
+            first = int(waiting[0])
+            try:
+                machine = Solver(Plan(self.plan.problem, x[first].tolist())).machine(wrt, method)
+            except HboptError as error:
+                failures[first], waiting = error, waiting[1:]
+                continue
+            found = machine.run(x[waiting], threads)
+            values[waiting], ok[waiting] = found.values, found.ok
+            if not ok[first]:
+                failures[first] = machine.compiled.failure(found.faults[0])
+            waiting = waiting[1:][found.faults[1:, 0] == BAD_PIVOT]
+        for row in np.flatnonzero(~ok)[:1].tolist():
+            failures.setdefault(row, HboptError("the circuit could not be solved"))
+        return Solved(values, ok, {row: error for row, error in failures.items() if not ok[row]})

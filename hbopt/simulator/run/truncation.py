@@ -1,0 +1,216 @@
+"""Whether there are enough harmonics.
+
+The highest harmonics in the devices tell when there surely are. Otherwise the circuit is solved again with
+more, and the change in its measures is the estimate of their error.
+"""
+
+from __future__ import annotations
+
+import dataclasses
+import math
+import re
+import warnings
+from collections.abc import Mapping, Sequence
+from typing import TYPE_CHECKING, Any, NamedTuple
+
+import numpy as np
+from numpy.typing import NDArray
+
+from hbopt.errors import HboptError, InputError, Location, warn
+from hbopt.language.outputs import Output
+from hbopt.simulator.balance.harmonic import Harmonic
+from hbopt.simulator.balance.machine import Machine, cold
+from hbopt.simulator.network.spectrum import Lines
+from hbopt.simulator.run.compiled import Plan, Problem
+from hbopt.simulator.run.measures import Measure
+
+if TYPE_CHECKING:
+    from hbopt.netlist import Circuit
+
+MATTERS = 1e-2  # of a measure, or of the largest line of a spectrum; about 0.09 dB
+_ENOUGH = 5e-4
+_NEGLIGIBLE_TAIL = 2e-5
+_CHECK_COST, _AUTO_COST = 3e8, 2e10  # operations in one factorization
+_MOST_HARMONICS = 512
+_DECIBELS = r"db|dbm|log10|ip2|ip3|p1db"
+
+
+class Change(NamedTuple):
+    """The largest relative difference between two solutions, and the measure that has it."""
+
+    size: float
+    text: str
+
+
+class Trial:
+    """One solution of a circuit at its nominal values."""
+
+    def __init__(self, circuit: Circuit, measures: Mapping[str, Measure]) -> None:
+        self.circuit, self.measures = circuit, measures
+        self.plan = plan = Plan(Problem(circuit, measures))
+        found = [point.harmonic for point in plan.points]
+        self._harmonics = [harmonic for harmonic in found if harmonic and harmonic.balance.unknowns]
+        inner = [plan.append(harmonic.inner()) for harmonic in self._harmonics]
+        run = Machine(compiled := plan.program(), cold(())).run(np.zeros((1, 0)))
+        if not run.ok[0]:
+            raise compiled.failure(run.faults[0])
+        self.values = {name: output.take(run.values[0]) for name, output in plan.outputs.items()}
+        tails = [
+            _tails(own, output.take(run.values[0]))
+            for own, output in zip(self._harmonics, inner, strict=True)
+        ]
+        self.tails = np.max(tails, axis=0) if tails else np.zeros(1)
+
+    def finer(self, most_cost: float) -> Trial | None:
+        """The solution with more harmonics of the tones that need them; None if that is out of reach."""
+        card = self.circuit.hb
+        assert card is not None
+        own = self._harmonics[0]
+        for factor in (2.0, 1.5, 1.25)[len(card.tones) > 1 :]:
+            counts = tuple(
+                math.ceil(factor * count) + (count < 3) if tail >= 0.1 * self.tails.max() else count
+                for count, tail in zip(card.harmonics, self.tails, strict=True)
+            )
+            order = card.max_order and math.ceil(factor * card.max_order)
+            circuit = self.circuit.copy()
+            circuit.hb = dataclasses.replace(card, harmonics=counts, max_order=order)
+            try:
+                lines = len(Lines(own.lines.tones.tolist(), counts, order))
+                if (
+                    max(counts) <= _MOST_HARMONICS
+                    and own.balance.cost(lines) * len(self._harmonics) <= most_cost
+                ):
+                    with warnings.catch_warnings(action="ignore"):
+                        return Trial(circuit, self.measures)
+            except HboptError:
+                continue
+        return None
+
+    def change(self, other: Trial) -> Change:
+        pairs = {name: self._common(name, other) for name in self.values}
+        spectra = [
+            new for name, (_, new) in pairs.items() if _is_spectrum(self.plan.outputs[name]) and new.size > 1
+        ]
+        floor = 0.01 * max((np.abs(spectrum[1:]).max() for spectrum in spectra), default=0.0)
+        worst, decibels = Change(0.0, ""), _DECIBELS
+        for name, (old, new) in pairs.items():
+            text, is_spectrum = self.measures[name], _is_spectrum(self.plan.outputs[name]) and new.size > 1
+            if isinstance(text, str) and re.search(rf"\b({decibels})\b", text, re.IGNORECASE):
+                decibels += f"|{re.escape(name)}"
+                scale = 20 / math.log(10)
+            elif is_spectrum:
+                scale = max(np.abs(new[1:]).max(), 0.01 * abs(new[0]), floor)
+            else:
+                scale = np.abs(new[np.isfinite(new)]).max(initial=0.0)
+            gaps = np.nan_to_num(np.abs(new - old), nan=0.0, posinf=0.0).ravel()
+            if gaps.size and scale > 1e-30 and (size := gaps.max() / scale) > worst.size:
+                before, after = old.ravel()[gaps.argmax()], new.ravel()[gaps.argmax()]
+                moved = (
+                    f"by {100 * size:.2g} %" if np.iscomplexobj(new) else f"from {before:.4g} to {after:.4g}"
+                )
+                worst = Change(float(size), f"{name} changes {moved}")
+        return worst
+
+    def _common(self, name: str, other: Trial) -> tuple[NDArray[Any], NDArray[Any]]:
+        """A measure in both solutions, at the frequencies that both have."""
+        old, new = self.values[name], other.values[name]
+        own, theirs = self.plan.outputs[name].axis, other.plan.outputs[name].axis
+        if own is not None and theirs is not None and len(own) != len(theirs):
+            here, there = np.nonzero(np.isclose(own[:, None], theirs, rtol=1e-10, atol=0.0))
+            old, new = old[here], new[there]
+        shared = tuple(slice(min(sizes)) for sizes in zip(old.shape, new.shape, strict=True))
+        return np.atleast_1d(old[shared]), np.atleast_1d(new[shared])
+
+    def check(self) -> float:
+        """Warn if more harmonics would matter. Returns the estimated relative error."""
+        tail = float(self.tails.max())
+        if tail < _NEGLIGIBLE_TAIL or (card := self.circuit.hb) is None:
+            return tail
+        advice = "raise numfreq, or use --harmonics auto"
+        if (finer := self.finer(_CHECK_COST)) is None:
+            if tail > MATTERS:
+                cause = f"the highest reach {100 * tail:.2g} % of a device's signal"
+                warn(f"{self.counts} harmonics may be too few, as {cause}: {advice}", card.where)
+            return tail
+        with np.errstate(invalid="ignore"):
+            change = self.change(finer)
+        if change.size > MATTERS:
+            warn(f"{self.counts} harmonics are few: with {finer.counts}, {change.text}; {advice}", card.where)
+        return change.size
+
+    @property
+    def counts(self) -> str:
+        return ",".join(map(str, self.circuit.hb.harmonics if self.circuit.hb else ()))
+
+    def refined(self) -> tuple[Trial, float]:
+        """The solution with as many harmonics as the measures need, and its estimated relative error."""
+        trial, error = self, float(self.tails.max())
+        while trial.tails.max() >= _NEGLIGIBLE_TAIL:
+            if (finer := trial.finer(_AUTO_COST)) is None:
+                assert trial.circuit.hb is not None
+                cause = f"the error may still be {100 * error:.2g} %"
+                warn(
+                    f"more than {trial.counts} harmonics could not be solved, and {cause}",
+                    trial.circuit.hb.where,
+                )
+                break
+            with np.errstate(invalid="ignore"):
+                trial, error = finer, trial.change(finer).size
+            if error < _ENOUGH:
+                break
+        return trial, error
+
+
+def _is_spectrum(output: Output) -> bool:
+    return output.is_complex and len(output.shape) == 1 and output.axis is not None and output.axis[0] == 0
+
+
+def _tails(harmonic: Harmonic, spectra: NDArray[Any]) -> list[float]:
+    """For each tone, its last two harmonics against the largest line, in the device where they are worst.
+
+    A flow's harmonics matter only where they alias, which is twice as far out, so their share is squared.
+    """
+    lines, controls = harmonic.lines, len(harmonic.balance.unknowns)
+    sizes = np.abs(spectra[:, 1:])
+    for part, least in ((sizes[:controls], 1e-6), (sizes[controls:], 1e-15)):
+        part /= np.maximum(part.max(axis=1, keepdims=True), max(least, 1e-4 * part.max(initial=0.0)))
+    sizes[controls:] **= 2
+    orders = np.abs(lines.orders[1:])
+    total = orders.sum(axis=1)
+    cut = (total == total.max()) & (total.max() < sum(lines.harmonics))
+    last = [
+        (own >= max(count - 1, min(count, 2))) | (cut & (own > 0))
+        for own, count in zip(orders.T, lines.harmonics, strict=True)
+    ]
+    return [float(sizes[:, edge].max(initial=0.0)) for edge in last]
+
+
+def with_harmonics(circuit: Circuit, harmonics: Sequence[int], where: Location | None = None) -> Circuit:
+    """The circuit with this many harmonics of each tone. One count serves all tones."""
+    if circuit.hb is None:
+        raise InputError("harmonics are given, but the netlist has no .hb", where)
+    tones = len(circuit.hb.tones)
+    if len(harmonics) not in (1, tones):
+        raise InputError(f"there are {len(harmonics)} counts of harmonics for {tones} tone(s)", where)
+    if not all(isinstance(count, int | np.integer) and count > 0 for count in harmonics):
+        raise InputError('harmonics must be whole numbers from 1, or "auto"', where)
+    changed = circuit.copy()
+    changed.hb = dataclasses.replace(
+        circuit.hb, harmonics=tuple(map(int, harmonics)) * (tones // len(harmonics))
+    )
+    return changed
+
+
+def check_harmonics(circuit: Circuit, measures: Mapping[str, Measure]) -> None:
+    """Warn if more harmonics would change the measures. A circuit that cannot be solved is left to its task."""
+    if circuit.hb is not None:
+        try:
+            trial = Trial(circuit, measures)
+        except HboptError:
+            return
+        trial.check()
+
+
+def choose_harmonics(circuit: Circuit, measures: Mapping[str, Measure]) -> Circuit:
+    """The circuit with as many harmonics as its measures need, and no fewer than it has."""
+    return circuit if circuit.hb is None else Trial(circuit, measures).refined()[0].circuit

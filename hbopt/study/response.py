@@ -1,0 +1,229 @@
+"""The measures of one design held against the specs: the data, tables and figures that results share."""
+
+from __future__ import annotations
+
+from collections.abc import Mapping, Sequence
+from dataclasses import dataclass
+from functools import cached_property
+from typing import Any
+
+import numpy as np
+
+from hbopt.models.base import Array, Output
+from hbopt.results import Cell, Figure, Quantity, Table, Trace, cell_text, labelled, plain
+from hbopt.study.specs import Errors, Spec, positions
+from hbopt.units import engineering
+
+_SIGNS = {"min": ">=", "max": "<=", "target": "="}
+
+
+@dataclass(frozen=True)
+class Verdict:
+    """One spec at its worst element. The margin is in the measure's own unit, and negative if it fails."""
+
+    spec: str
+    measure: str
+    kind: str  # min, max, target, minimize or maximize
+    value: float
+    limit: float | None
+    tolerance: float | None  # of a target
+    margin: float | None
+    met: bool
+    element: int
+
+
+def quantity(value: float, unit: str) -> Cell:
+    """A measure as a table cell."""
+    return Quantity(value / 100, "%") if unit == "percent" else Quantity(value, unit)
+
+
+def is_log_axis(axis: Array) -> bool:
+    """Whether a sweep was spaced by ratios."""
+    if axis.size < 3 or axis.min() <= 0 or axis.max() < 10 * axis.min():
+        return False
+    return bool(np.ptp(np.diff(np.log(axis))) / np.ptp(np.log(axis)) < np.ptp(np.diff(axis)) / np.ptp(axis))
+
+
+class Response:
+    """One row of a model's responses. `units` has the measures' units; `corners` names their first axis."""
+
+    def __init__(
+        self,
+        specs: Sequence[Spec],
+        outputs: Mapping[str, Output],
+        values: Array,
+        units: Mapping[str, str] | None = None,
+        corners: Sequence[str] = (),
+    ) -> None:
+        self.outputs, self.values = dict(outputs), np.asarray(values, dtype=float)
+        self.units = {name: (units or {}).get(name, "") for name in outputs}
+        self.corners = tuple(corners)
+        self.errors = Errors(specs, outputs)
+        #: A number or an array for each measure.
+        self.measures: dict[str, Any] = {
+            name: output.take(self.values) if output.shape else output.take(self.values).item()
+            for name, output in outputs.items()
+        }
+        self.specs_met = bool(self.errors.passes(self.values))
+
+    @cached_property
+    def verdicts(self) -> list[Verdict]:
+        """One for each spec."""
+        errors, failed = self.errors, self.errors.failures(self.values)
+        with np.errstate(invalid="ignore"):
+            excess = errors.sign * (self.values[errors.column] - errors.bound)
+        verdicts = []
+        for index, (spec, output) in enumerate(zip(errors.specs, errors.outputs, strict=True)):
+            own = errors.spec == index
+            rows = np.flatnonzero(own & errors.required if (own & errors.required).any() else own)
+            row = rows[np.argmax(excess[rows])]  # a NaN counts as the largest
+            column, kind = errors.column[row], str(errors.kind[row])
+            edges = errors.bound[own & (errors.column == column) & (errors.kind == kind)]
+            goal = kind == "goal"
+            verdicts.append(
+                Verdict(
+                    spec=spec.name,
+                    measure=next(name for name, other in self.outputs.items() if other is output),
+                    kind=str(spec.goal) if goal else kind,
+                    value=float(self.values[column]),
+                    limit=None if goal else float(edges.mean()),
+                    tolerance=float(np.ptp(edges)) / 2 if kind == "target" else None,
+                    margin=None if goal else -float(excess[row]) + 0.0,
+                    met=not failed[index],
+                    element=int(column - output.start),
+                )
+            )
+        return verdicts
+
+    def to_dict(self) -> dict[str, Any]:
+        """The keys `measures`, `specs` and `specs_met`."""
+        keys = ("kind", "value", "limit", "margin", "met")
+        return {
+            "measures": {name: plain(value) for name, value in self.measures.items()},
+            "specs": {v.spec: {key: getattr(v, key) for key in keys} for v in self.verdicts},
+            "specs_met": self.specs_met,
+        }
+
+    # Tables
+
+    def place(self, measure: str, element: int) -> str:
+        """Where an element lies in a measure: its corner, and its frequency or index."""
+        output = self.outputs[measure]
+        index = [int(k) for k in np.unravel_index(element, output.shape)]
+        parts = [self.corners[index.pop(0)]] if self.corners else []
+        if index and (axis := positions(output)) is not None:
+            unit = output.axis_label.partition("(")[2].rstrip(")")
+            parts.append(engineering(axis[element], unit))
+            index = index[1:] if len(index) == 1 else index
+        return ", ".join([*parts, str(index)] if index else parts)
+
+    def wanted(self, verdict: Verdict) -> str:
+        """What a spec asks of its worst element, as in ">= 18 dB"."""
+        if verdict.limit is None:
+            return verdict.kind
+        unit = self.units[verdict.measure]
+        text = f"{_SIGNS[verdict.kind]} {cell_text(quantity(verdict.limit, unit))}"
+        if verdict.tolerance is not None:
+            text += f" +/- {cell_text(quantity(verdict.tolerance, unit.replace('dBm', 'dB')))}"
+        return text
+
+    def tables(self, before: Response | None = None) -> list[Table]:
+        """The specs with value, limit, margin and verdict, then the other measures."""
+        columns = ["Spec", "Wanted", "Value", "At", "Margin", "Met"]
+        rows: list[list[Cell]] = []
+        for index, verdict in enumerate(self.verdicts):
+            unit = self.units[verdict.measure]
+            margins: list[Cell] = [
+                None if v.margin is None else quantity(v.margin, unit.replace("dBm", "dB"))
+                for v in ([before.verdicts[index]] if before else []) + [verdict]
+            ]
+            met = None if verdict.margin is None and verdict.met else verdict.met
+            value, place = quantity(verdict.value, unit), self.place(verdict.measure, verdict.element)
+            rows.append([verdict.spec, self.wanted(verdict), value, place, *margins, met])
+        if before:
+            columns.insert(4, "Margin before")
+        if not any(row[3] for row in rows):
+            columns, rows = columns[:3] + columns[4:], [row[:3] + row[4:] for row in rows]
+
+        judged = {
+            v.measure for v in self.verdicts if v.margin is not None and not self.outputs[v.measure].shape
+        }
+        sides = [before, self] if before else [self]
+        others = [
+            [name, *(side.summary(name) for side in sides)] for name in self.outputs if name not in judged
+        ]
+        heads = ("Measure", "Before", "Value") if before else ("Measure", "Value")
+        return [Table("Specs", columns, rows), Table("Measures", heads, others)]
+
+    def summary(self, name: str) -> Cell:
+        """A measure in a few words: its value, or the range of a vector."""
+        value, unit = np.asarray(self.measures[name]), self.units[name]
+        size = abs(value) if np.iscomplexobj(value) else value
+        if value.size > 1:
+            low, high = (cell_text(quantity(float(x), unit)) for x in (size.min(), size.max()))
+            return f"{low} to {high} ({value.size} {'magnitudes' if size is not value else 'values'})"
+        if size is value:
+            return quantity(value.item(), unit)
+        return f"{cell_text(quantity(size.item(), unit))} at {np.angle(value.item(), deg=True):.1f} deg"
+
+    # Figures
+
+    def figures(
+        self, before: Response | None = None, labels: tuple[str, str] = ("start", "result")
+    ) -> list[Figure]:
+        """Each vector measure with its limits; `labels` name `before` and this response."""
+        return [self.figure(name, before, labels) for name, output in self.outputs.items() if output.size > 1]
+
+    def margin_figures(self) -> list[Figure]:
+        """The specs' margins as bars, for a result that has nothing else to draw."""
+        judged = [v for v in self.verdicts if v.margin is not None and v.limit]
+        percent = [100 * (v.margin or 0.0) / abs(v.limit or 1.0) for v in judged]
+        bars = Trace("margin", [v.spec for v in judged], percent, "bar")
+        return [Figure("Margins", [bars], ylabel="Margin (% of the limit)")] if judged else []
+
+    def abscissa(self, name: str) -> tuple[Any, Any]:
+        """The places along the plot's x axis, and the measure's elements arranged as (curves, places)."""
+        output = self.outputs[name]
+        elements = np.arange(output.size).reshape(output.shape)
+        if self.corners and len(output.shape) == 1:
+            return list(self.corners), elements[None]
+        if output.axis is None or np.size(output.axis) not in output.shape:
+            return np.arange(output.shape[-1]), elements.reshape(-1, output.shape[-1])
+        axis = np.ravel(output.axis)
+        along = max(k for k, length in enumerate(output.shape) if length == axis.size)
+        return axis, np.moveaxis(elements, along, -1).reshape(-1, axis.size)
+
+    def figure(self, name: str, before: Response | None, labels: tuple[str, str]) -> Figure:
+        """One vector measure with its limits. A complex one is drawn by its magnitude."""
+        output, unit = self.outputs[name], self.units[name].replace("percent", "%")
+        x, curves = self.abscissa(name)
+        swept = output.axis is not None and not isinstance(x, list)
+        spectrum = swept and x[0] == 0 and output.axis_label.endswith("(Hz)")
+        traces = []
+        for response, label in zip((before, self), labels if before else ("", name), strict=True):
+            if response is None or name not in response.outputs or response.outputs[name].size != output.size:
+                continue
+            value = np.ravel(response.measures[name])
+            value = abs(value) if output.is_complex else value
+            for k, curve in enumerate(curves):
+                which = self.corners[k] if len(self.corners) == len(curves) else f"[{k}]"
+                title = label if len(curves) == 1 else f"{label} {which}"
+                style: Any = "stem" if spectrum else "line" if swept else "points"
+                traces.append(Trace(title, x, value[curve], style))
+        traces += self._limits(output, x, curves[0])
+        label = f"|{name}|" if output.is_complex else name
+        xlabel = output.axis_label if swept else "Corner" if isinstance(x, list) else "Element"
+        return Figure(name, traces, xlabel, labelled(label, unit), swept and is_log_axis(x))
+
+    def _limits(self, output: Output, x: Any, elements: Any) -> list[Trace]:
+        errors, traces = self.errors, []
+        for index in (k for k, other in enumerate(errors.outputs) if other is output):
+            for kind in _SIGNS:
+                rows = np.flatnonzero((errors.spec == index) & (errors.kind == kind))
+                if rows.size:
+                    bound = np.zeros(output.size)  # a target is the mean of its two edges
+                    np.add.at(bound, errors.column[rows] - output.start, errors.bound[rows])
+                    count = np.bincount(errors.column[rows] - output.start, minlength=output.size)
+                    bound = np.where(count > 0, bound / np.maximum(count, 1), np.nan)
+                    traces.append(Trace(kind, x, bound[elements], "limit"))
+        return traces

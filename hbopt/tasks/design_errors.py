@@ -1,0 +1,135 @@
+"""The specs' errors as a function of the design, for the nominal circuit or for a fixed set of outcomes."""
+
+from __future__ import annotations
+
+from typing import TYPE_CHECKING
+
+import numpy as np
+from numpy.typing import NDArray
+
+from hbopt.models.base import Array, Batch, Model
+from hbopt.models.gradients import with_gradients
+from hbopt.optimize.trust_region.loop import Problem
+from hbopt.study.specs import Errors
+
+if TYPE_CHECKING:
+    from hbopt.study.definition import Study
+
+_HUGE = 1e12
+
+
+class DesignErrors(Problem):
+    """The errors that `chosen` marks, over the unit cube of the variables, one outcome after another.
+
+    The outcomes keep their `deviations` as the design moves. Without deviations there is only the nominal.
+    """
+
+    def __init__(
+        self,
+        study: Study,
+        model: Model,
+        errors: Errors,
+        chosen: NDArray[np.bool_],
+        *,
+        gradient: str | None,
+        threads: int | None,
+        deviations: Array | None = None,
+    ) -> None:
+        self._space, self._tolerances, self._deviations = study.space, study.tolerances, deviations
+        self._errors, self._chosen, self._threads = errors, chosen, threads
+        self._row = study.point(model)
+        self._wrt = [model.parameters.index(name) for name in study.space.names]
+        self._varied = [] if deviations is None else study.tolerances.columns(model.parameters)
+        limits = {column: (v.min, v.max) for column, v in zip(self._wrt, study.variables, strict=True)}
+        self.model = with_gradients(model, gradient, limits)
+        #: Added to the errors, to aim that far inside their limits.
+        self.inside: Array | float = 0.0
+        self._recent: list[tuple[Array, Batch]] = []
+
+    def center(self, u: Array) -> Array:
+        """The model's nominal row at a design."""
+        row = self._row.copy()
+        row[self._wrt] = self._space.from_unit(u)
+        return row
+
+    def rows(self, u: Array) -> Array:
+        """The model's row for each outcome."""
+        if self._deviations is None:
+            return self.center(u)[None]
+        return self._tolerances.apply(self.center(u), self._varied, self._deviations)
+
+    def batch(self, u: Array) -> Batch:
+        """The responses. The last few designs are remembered."""
+        batch = next((batch for seen, batch in self._recent if np.array_equal(seen, u)), None)
+        if batch is None:
+            wrt = self._wrt if self.model.adjoint else ()
+            batch = self.model.evaluate(self.rows(u), wrt=wrt, threads=self._threads)
+            self._recent = [*self._recent[-1:], (u.copy(), batch)]
+        return batch
+
+    def table(self, u: Array) -> Array:
+        """The errors, (outcomes, errors): NaN where there is no response."""
+        table = self._errors(self.batch(u).values)[:, self._chosen]
+        return np.where(table == -np.inf, -_HUGE, table)  # the level in dB of what is exactly zero passes
+
+    def slopes(self, u: Array) -> Array:
+        """Their derivatives, (outcomes, errors, variables)."""
+        if self.model.adjoint:
+            batch = self.batch(u)
+        else:
+            batch = self.model.evaluate(self.rows(u), wrt=self._wrt, threads=self._threads)
+        assert batch.gradients is not None
+        chain = self._space.slope(u)
+        if self._deviations is not None:
+            moves = self._tolerances.slope(self.center(u), self._varied, self._deviations)
+            chain = chain * moves[:, None, self._wrt]
+        with np.errstate(invalid="ignore"):
+            slopes = self._errors.gradients(batch.gradients)[:, self._chosen] * chain
+        # A derivative that does not exist, as that of a magnitude at zero, says nothing of where to go.
+        return np.ascontiguousarray(np.where(np.isfinite(slopes), slopes, 0.0))
+
+    def errors(self, x: Array) -> Array:
+        return (self.table(x) + self.inside).ravel()
+
+    def jacobian(self, x: Array) -> Array:
+        return self.slopes(x).reshape(-1, x.size)
+
+    @property
+    def accurate(self) -> bool:
+        return self.model.accurate
+
+    def refresh(self) -> bool:
+        return self.model.refresh()
+
+
+class Weighted(Problem):
+    """The errors of outcomes times `weights`. An outcome that has none fails by `lost`, wherever it moves."""
+
+    def __init__(self, outcomes: DesignErrors, weights: Array, lost: float) -> None:
+        self._outcomes, self._weights, self._lost = outcomes, weights, lost
+
+    def errors(self, x: Array) -> Array:
+        errors = self._outcomes.errors(x).reshape(self._weights.shape) * self._weights
+        lost = ~np.isfinite(errors).all(axis=1)
+        errors[lost] = -self._lost
+        errors[lost, 0] = np.nan if lost.all() else self._lost
+        return errors.ravel()
+
+    def unsolved(self, errors: Array) -> NDArray[np.bool_]:
+        """Which outcomes have no errors of their own."""
+        return errors.reshape(self._weights.shape)[:, 0] == self._lost
+
+    def passing(self, errors: Array) -> float:
+        """The share of outcomes that pass. A descent may leave some on a limit, give or take a little."""
+        met = errors.reshape(self._weights.shape) <= self._outcomes.inside * self._weights + 1e-3
+        return float(np.mean(met.all(axis=1) & ~self.unsolved(errors)))
+
+    def jacobian(self, x: Array) -> Array:
+        return self._outcomes.jacobian(x) * self._weights.reshape(-1, 1)
+
+    @property
+    def accurate(self) -> bool:
+        return self._outcomes.accurate
+
+    def refresh(self) -> bool:
+        return self._outcomes.refresh()

@@ -1,0 +1,147 @@
+"""The measures of one design, with their gradients on request."""
+
+from __future__ import annotations
+
+from collections.abc import Mapping, Sequence
+from dataclasses import dataclass
+from typing import TYPE_CHECKING, Any
+
+import numpy as np
+
+from hbopt.errors import InputError, SolveError
+from hbopt.models.base import Array
+from hbopt.models.gradients import with_gradients
+from hbopt.results import Cell, Figure, Quantity, Result, Table, Trace, plain
+from hbopt.study.response import Response, quantity
+
+if TYPE_CHECKING:
+    from hbopt.study.definition import Study
+
+_RANKED = 15  # bars in a plot of sensitivities
+
+
+@dataclass(repr=False, eq=False)
+class Evaluation(Result):
+    """A design's measures, held against the specs."""
+
+    _study: Study
+    #: The values of the variables.
+    design: dict[str, float]
+    response: Response
+    _wrt: dict[str, float]  # the value of each parameter that has a gradient
+    _slopes: Array  # (responses, len(_wrt))
+
+    title = "Evaluation"
+
+    @property
+    def measures(self) -> dict[str, Any]:
+        """A number or an array for each measure."""
+        return self.response.measures
+
+    @property
+    def specs_met(self) -> bool:
+        """Whether the design meets every spec."""
+        return self.response.specs_met
+
+    @property
+    def gradients(self) -> dict[str, dict[str, Any]]:
+        """`gradients[measure][parameter]`, in the measure's shape; empty unless they were asked for."""
+        return {
+            measure: {
+                name: output.take(slope)[()] for name, slope in zip(self._wrt, self._slopes.T, strict=True)
+            }
+            for measure, output in self.response.outputs.items()
+            if self._wrt
+        }
+
+    def to_dict(self) -> dict[str, Any]:
+        data = {"design": dict(self.design), **self.response.to_dict()}
+        if self._wrt:
+            data["gradients"] = {
+                measure: {name: plain(slope) for name, slope in slopes.items()}
+                for measure, slopes in self.gradients.items()
+            }
+        return data
+
+    def _sensitivities(self) -> dict[str, tuple[str, Array]]:
+        """The unit and the change for +1 % of each parameter, of each spec and each other real number."""
+        response = self.response
+        columns = {
+            v.spec: (v.measure, response.outputs[v.measure].start + v.element) for v in response.verdicts
+        }
+        for name, output in response.outputs.items():
+            if output.size == 1 and not output.is_complex:
+                columns.setdefault(name, (name, output.start))
+        step = 0.01 * np.array(list(self._wrt.values()))
+        return {
+            label: (response.units[measure].replace("dBm", "dB"), self._slopes[column] * step)
+            for label, (measure, column) in columns.items()
+            if self._wrt
+        }
+
+    def _tables(self) -> list[Table]:
+        unit = self._study.unit
+        values = [(name, Quantity(value, unit(name))) for name, value in self.design.items()]
+        changes = self._sensitivities()
+        rows: list[list[Cell]] = [
+            [name, Quantity(value, unit(name)), *(quantity(c[k], u) for u, c in changes.values())]
+            for k, (name, value) in enumerate(self._wrt.items())
+            if changes
+        ]
+        return [
+            Table("Design", ("Variable", "Value"), values),
+            *self.response.tables(),
+            Table("Change for 1 % more of each parameter", ("Parameter", "Value", *changes), rows),
+        ]
+
+    def _figures(self) -> list[Figure]:
+        figures, names = self.response.figures(), list(self._wrt)
+        for label, (unit, change) in self._sensitivities().items():
+            order = np.argsort(-abs(change))[:_RANKED]
+            bars = Trace(label, [names[k] for k in order], change[order], "bar")
+            ylabel = "Change for +1 %" + (f" ({unit})" if unit else "")
+            figures.append(Figure(f"Sensitivity of {label}", [bars], ylabel=ylabel))
+        return figures or self.response.margin_figures()
+
+
+def evaluate(
+    study: Study,
+    at: Mapping[str, float | str] | None = None,
+    *,
+    gradient: str | None = None,
+    wrt: Sequence[str] | None = None,
+    threads: int | None = None,
+) -> Evaluation:
+    """The measures and the specs' margins at the starting design, changed by the values `at`.
+
+    `gradient` ("east", "fast", "igat" or "past") adds the measures' derivatives with respect to the
+    parameters `wrt`: by default the variables and all that has a tolerance.
+    """
+    moved = study.with_values(at)
+    if moved.settings != study.settings or wrt:  # else the study's own model serves
+        study = moved
+    if isinstance(wrt, str):
+        wrt = [wrt]
+    model = study.model(wrt or None)
+    row = moved.point(model)
+    columns = range(len(row)) if gradient or wrt else range(0)
+    if gradient and not columns:
+        raise InputError("gradients need [variables], [tolerances] or --wrt NAME", study.where())
+    if columns:
+        limits = {
+            model.parameters.index(v.name): (v.min, v.max)
+            for v in study.variables
+            if v.name in model.parameters
+        }
+        batch = with_gradients(model, gradient, limits).evaluate(row[None], wrt=columns, threads=threads)
+    else:
+        batch = model.evaluate(row[None], threads=threads)
+    if not batch.ok[0]:
+        raise SolveError(batch.failures.get(0, "the design could not be solved"))
+    return Evaluation(
+        moved,
+        {variable.name: variable.start for variable in moved.variables},
+        study.response(model, batch.values[0]),
+        {model.parameters[k]: float(row[k]) for k in columns},
+        np.empty((0, 0)) if batch.gradients is None else batch.gradients[0],
+    )

@@ -1,0 +1,239 @@
+"""The `[fit]` table: the measurements that a circuit is fitted to, and how their errors count."""
+
+from __future__ import annotations
+
+import glob
+import math
+import os
+import re
+from collections.abc import Iterator, Mapping
+from dataclasses import dataclass, replace
+from pathlib import Path
+from typing import TYPE_CHECKING, Any
+
+import numpy as np
+from numpy.typing import NDArray
+
+from hbopt.errors import InputError, Location, suggest, warn
+from hbopt.models.base import Array
+from hbopt.netlist.ports import port_impedances, renormalize
+from hbopt.study.file import Source, is_list
+from hbopt.touchstone.data import SData, read_touchstone
+from hbopt.units import engineering
+
+if TYPE_CHECKING:
+    from hbopt.netlist import Circuit
+    from hbopt.study.definition import Study
+
+Complex = NDArray[np.complex128]
+
+_KEYS = ("data", "band", "weights", "huber", "separate", "uncertainty", "each")
+_ENTRY_KEYS = ("file", "name", "set", "weight", "band", "device")
+
+
+@dataclass(frozen=True, eq=False)
+class Measurement:
+    """One file's data within the band, against the impedances `z0` of the netlist's ports."""
+
+    name: str
+    device: str
+    f: Array
+    s: Complex  # (frequencies, ports, ports)
+    z0: Array
+    original: SData
+    scale: Array  # (ports, ports): the square roots of the weights
+    weight: float
+    settings: dict[str, float]
+
+    def at(self, chosen: Any) -> Measurement:
+        return replace(self, f=self.f[chosen], s=self.s[chosen])
+
+
+@dataclass(frozen=True)
+class Request:
+    """What is to be fitted. `huber` is infinite for least squares."""
+
+    measurements: tuple[Measurement, ...]
+    separate: tuple[str, ...]
+    huber: float
+    uncertainty: float | None
+    each: bool
+
+
+def s_name(i: int, j: int, ports: int) -> str:
+    return f"S{i + 1}{'_' * (ports > 9)}{j + 1}"
+
+
+def read_request(study: Study, options: Mapping[str, Any]) -> Request:
+    """The study's `[fit]`, in which the `options` that are not None replace the keys of their names."""
+    if study.circuit is None or study.table("benches") or study.table("simulator"):
+        raise InputError("a fit needs a netlist of its own, which hbopt simulates", study.where())
+    if not study.variables:
+        raise InputError("there is nothing to fit: the study has no [variables]", study.where())
+    return _Reader(study, study.circuit, options).request()
+
+
+class _Reader:
+    def __init__(self, study: Study, circuit: Circuit, options: Mapping[str, Any]) -> None:
+        self.study, self.circuit = study, circuit
+        self.given = {key: value for key, value in options.items() if value is not None}
+        self.table = study._source.check_keys(study.table("fit"), _KEYS, "fit") | self.given
+        self.variables = {circuit.resolve(name): name for name in study.space.names}
+
+    def source(self, key: str) -> Source:
+        """An argument has no line, and its files are found from the working folder."""
+        return Source() if key in self.given else self.study._source
+
+    def request(self) -> Request:
+        if "data" not in self.table:
+            cause = 'there are no data to fit: add [fit] data = "FILE.s2p" to the study, or give --data'
+            raise InputError(cause, self.study.where("fit"))
+        each = self.table.get("each", False)
+        if not isinstance(each, bool):
+            raise self.source("each").mistyped(each, "true or false", "fit", "each")
+        separate = self.separate()
+        if each and separate:
+            cause = "with each, every variable has a value for each device, so none can be separate"
+            raise self.source("separate").error(cause, "fit", "separate")
+        measurements = _named([self.measurement(*entry) for entry in self.entries()])
+        if each and len({one.device for one in measurements}) < 3:
+            raise self.source("data").error("a spread needs three or more devices", "fit", "data")
+        step = self.circuit.step
+        if step and any(self.circuit.resolve(step.name) not in one.settings for one in measurements):
+            warn(f"a fit does not sweep {step.name}: give each file its value with set = {{...}}", step.where)
+        return Request(measurements, separate, self.positive("huber") or math.inf, self.uncertainty(), each)
+
+    def positive(self, key: str) -> float | None:
+        if key not in self.table:
+            return None
+        if (number := self.source(key).number(self.table[key], "fit", key)) <= 0:
+            raise self.source(key).mistyped(self.table[key], "above zero", "fit", key)
+        return number
+
+    def uncertainty(self) -> float | None:
+        given = self.table.get("uncertainty")
+        percent = isinstance(given, str) and given.strip().endswith("%")
+        if percent:
+            self.table["uncertainty"] = str(given).strip()[:-1]
+        number = self.positive("uncertainty")
+        if number is not None and not percent and number >= 1:
+            raise self.source("uncertainty").mistyped(given, 'a fraction, or "10%"', "fit", "uncertainty")
+        return number / 100 if number and percent else number
+
+    def separate(self) -> tuple[str, ...]:
+        source, keys = self.source("separate"), ("fit", "separate")
+        given = self.table.get("separate", ())
+        found = set()
+        for name in given if is_list(given) else [given]:
+            canonical = self.circuit.resolve(source.string(name, *keys), source.where(*keys))
+            if canonical not in self.variables:
+                raise source.error(f"'{name}' is not a variable{suggest(name, self.variables)}", *keys)
+            found.add(canonical)
+        return tuple(name for canonical, name in self.variables.items() if canonical in found)
+
+    def entries(self) -> Iterator[tuple[dict[str, Any], tuple[object, ...]]]:
+        """Each file's table, and the keys that lead to it. A name with * or ? stands for all that match."""
+        source, data = self.source("data"), self.table["data"]
+        if is_list(data) and not len(data):
+            raise source.error("data is an empty list", "fit", "data")
+        for index, item in enumerate(data if is_list(data) else [data]):
+            keys = ("fit", "data", index) if is_list(data) else ("fit", "data")
+            entry = (
+                source.check_keys(item, _ENTRY_KEYS, *keys) if isinstance(item, Mapping) else {"file": item}
+            )
+            if "file" not in entry:
+                raise source.error('each table in data needs a file = "FILE.s2p"', *keys)
+            files = [file := entry["file"]]
+            if isinstance(file, str) and re.search(r"[*?]", file):
+                pattern = file.replace("\\", "/").replace("[", "[[]")
+                if not (files := sorted(glob.glob(pattern, root_dir=source.folder))):
+                    raise source.error(f"no file matches '{file}'", *keys)
+            for file in files:
+                found = source.file(file, *keys) if isinstance(file, str | os.PathLike) else file
+                yield entry | {"file": found}, keys
+
+    def measurement(self, entry: dict[str, Any], keys: tuple[object, ...]) -> Measurement:
+        source, file = self.source("data"), entry["file"]
+        data = read_touchstone(file, source.where(*keys))
+        where = Location(str(file)) if isinstance(file, Path) else source.where(*keys)
+        settings = self.settings(entry.get("set", {}), (*keys, "set"))
+        z0 = port_impedances(self.circuit.with_values(settings))
+        if len(z0) != len(data.z0):
+            counts = (f"{count} port{'s' * (count != 1)}" for count in (len(data.z0), len(z0)))
+            raise InputError("the data have {}, but the netlist has {}".format(*counts), where)
+
+        inside = np.ones(len(data.f), dtype=bool)
+        if "band" in entry:
+            inside &= _inside(data.f, entry["band"], source, (*keys, "band"))
+        if "band" in self.table:
+            inside &= _inside(data.f, self.table["band"], self.source("band"), ("fit", "band"))
+        if not inside.any():
+            span = " to ".join(engineering(f, "Hz") for f in data.f[[0, -1]])
+            raise InputError(f"no frequency lies in the band: the data run from {span}", where)
+        try:
+            s = renormalize(data.s[inside], data.z0, z0)
+        except np.linalg.LinAlgError:
+            raise InputError("the data cannot be referred to the netlist's port impedances", where) from None
+
+        weight = source.number(entry.get("weight", 1.0), *keys, "weight")
+        if weight <= 0:
+            raise source.mistyped(entry["weight"], "above zero", *keys, "weight")
+        own = file.stem if isinstance(file, Path) else getattr(file, "name", None) or "data"
+        name = source.string(entry.get("name", own), *keys, "name")
+        device = source.string(entry["device"], *keys, "device") if "device" in entry else ""
+        return Measurement(name, device, data.f[inside], s, z0, data, self.scale(s), weight, settings)
+
+    def settings(self, given: Any, keys: tuple[object, ...]) -> dict[str, float]:
+        source, found = self.source("data"), {}
+        for name, value in source.entries(given, *keys, leaves=True).items():
+            canonical = self.circuit.resolve(name, source.where(*keys))
+            if canonical in self.variables:
+                cause = f"'{name}' is a variable, so it cannot be set; list it in separate to fit it by file"
+                raise source.error(cause, *keys)
+            if canonical in map(self.circuit.resolve, self.study.settings):
+                warn(
+                    f"the value that this file sets for {name} replaces the one given for the study",
+                    source.where(*keys),
+                )
+            found[canonical] = source.number(value, *keys, name)
+        return found
+
+    def scale(self, s: Complex) -> Array:
+        source, keys, ports = self.source("weights"), ("fit", "weights"), s.shape[1]
+        given = self.table.get("weights", {})
+        if isinstance(given, str) and given.lower() == "relative":
+            size = np.sqrt(np.mean(abs(s) ** 2, axis=0))
+            return 1 / np.maximum(size, 1e-4 * size.max() or 1.0)
+        if not isinstance(given, Mapping):
+            raise source.mistyped(given, '"relative", or a table such as { s21 = 0.1 }', *keys)
+        places = {s_name(i, j, ports).lower(): (i, j) for i, j in np.ndindex(ports, ports)}
+        weights = np.ones((ports, ports))
+        for name, value in source.check_keys(given, places, *keys).items():
+            weights[places[name]] = source.number(value, *keys, name)
+        if weights.min() < 0 or not weights.any():
+            raise source.error("weights cannot be negative, or all zero", *keys)
+        return np.sqrt(weights)
+
+
+def _inside(f: Array, band: Any, source: Source, keys: tuple[object, ...]) -> Any:
+    if not is_list(band) or len(band) != 2:
+        raise source.mistyped(band, 'two frequencies, as in ["1G", "10G"]', *keys)
+    low, high = (source.number(edge, *keys, finite=False) for edge in band)
+    if not low <= high:
+        edges = engineering(low, "Hz"), engineering(high, "Hz")
+        raise source.error("the band is reversed: {} is above {}".format(*edges), *keys)
+    return (f >= low * (1 - 1e-9)) & (f <= high * (1 + 1e-9))
+
+
+def _named(measurements: list[Measurement]) -> tuple[Measurement, ...]:
+    """With names that differ and can be part of a file's name. A file is a device unless it names one."""
+    taken: set[str] = set()
+    named = []
+    for one in measurements:
+        name = stem = re.sub(r"[^\w.+-]+", "_", one.name)
+        count = 1
+        while name.lower() in taken:
+            name = f"{stem}-{(count := count + 1)}"
+        taken.add(name.lower())
+        named.append(replace(one, name=name, device=one.device or name))
+    return tuple(named)

@@ -1,0 +1,312 @@
+"""What a fit returns."""
+
+from __future__ import annotations
+
+import os
+from collections.abc import Iterable, Sequence
+from dataclasses import dataclass, field
+from pathlib import Path
+from typing import Any
+
+import numpy as np
+
+from hbopt.errors import InputError, Location, require
+from hbopt.files import PathLike
+from hbopt.models.base import Array
+from hbopt.netlist.ports import renormalize
+from hbopt.results import Cell, Figure, Quantity, Result, Table, Trace
+from hbopt.tasks.fitting.data import Complex, Measurement
+from hbopt.tasks.fitting.figures import comparison
+from hbopt.tasks.fitting.precision import precision
+from hbopt.tasks.fitting.problem import Part, Problem
+from hbopt.tasks.fitting.search import POOR, Effort, Search, distinct
+from hbopt.touchstone.data import SData, write_touchstone
+
+_AT_BOUND = 1e-3  # of a variable's range
+_GOOD, _TIE = 2.0, 1.01  # times the lowest cost
+_MOST_MINIMA, _SHOWN_MINIMA = 10, 5
+_ASSUMED = 0.01  # the uncertainty of data that are too few to show their own
+_MATRIX = 16  # variables up to which the whole correlation matrix is printed
+_PLOTTED = 4  # files
+
+
+@dataclass(frozen=True)
+class Minimum:
+    """A good minimum. `found` counts the descents that ended there."""
+
+    design: dict[str, float]
+    error: float
+    cost: float
+    found: int
+
+
+@dataclass(frozen=True, eq=False)
+class FittedFile:
+    """One file's values of all the variables, and `s[k, i, j]` at `f[k]` Hz against the ports' `z0`."""
+
+    name: str
+    design: dict[str, float]
+    error: float
+    f: Array = field(repr=False)
+    z0: Array = field(repr=False)
+    measured: Complex = field(repr=False)
+    s: Complex = field(repr=False)
+    _source: Measurement = field(repr=False)
+
+    def network(self) -> Any:
+        """The fitted S-parameters as a scikit-rf `Network`, against the data's own reference impedances."""
+        data, skrf = self._data(), require("skrf", "touchstone", "a Network")
+        z0 = np.tile(data.z0, (len(data.f), 1))
+        return skrf.Network(f=data.f, f_unit="Hz", s=data.s, z0=z0, name=f"{self.name} fitted")
+
+    def _data(self) -> SData:
+        reference = self._source.original.z0
+        return SData(self.f, renormalize(self.s, self.z0, reference), reference)
+
+
+def _file(problem: Problem, part: Part, u: Array) -> FittedFile:
+    one, s = part.measurement, part.matrices(problem.response(part, u)[0])
+    error = float(np.sum(abs(s - one.s) ** 2) / len(one.f))
+    return FittedFile(one.name, problem.design(part, u), error, one.f, one.z0, one.s, s, one)
+
+
+def by_name(names: Sequence[str], matrix: Array) -> dict[str, dict[str, float]]:
+    return {a: dict(zip(names, row, strict=True)) for a, row in zip(names, matrix.tolist(), strict=True)}
+
+
+def correlation_table(correlation: dict[str, dict[str, float]]) -> list[Table]:
+    """The lower triangle, or of a large matrix the strongest pairs."""
+    names = list(correlation)
+    if len(names) < 2:
+        return []
+    if len(names) > _MATRIX:
+        pairs = [(a, b, correlation[a][b]) for k, a in enumerate(names) for b in names[:k]]
+        strongest = sorted(pairs, key=lambda pair: -abs(pair[2]))[:_MATRIX]
+        return [Table("Strongest correlations", ("Variable", "With", "Correlation"), strongest)]
+    rows: list[list[Cell]] = [
+        [a, *(f"{correlation[a][b]:5.2f}" if j < k else "" for j, b in enumerate(names[:-1]))]
+        for k, a in enumerate(names)
+    ]
+    return [Table("Correlations", ("", *names[:-1]), rows[1:])]
+
+
+def protect(path: PathLike, files: Iterable[FittedFile]) -> None:
+    """Refuse to write over a measurement."""
+    for file in files:
+        source = file._source.original.path
+        if source and source.exists() and os.path.exists(path) and os.path.samefile(path, source):
+            raise InputError("this is the measured file, which is left as it is", Location(os.fspath(path)))
+
+
+def _paths(path: PathLike, files: Sequence[FittedFile]) -> list[Path]:
+    """`path` itself for one file; for several, each one's name goes before the suffix."""
+    path = Path(path)
+    paths = (
+        [path.with_name(f"{path.stem}-{file.name}{path.suffix}") for file in files] if files[1:] else [path]
+    )
+    for target in paths:
+        protect(target, files)
+    return paths
+
+
+def save_touchstone(path: PathLike, files: Sequence[FittedFile]) -> list[Path]:
+    paths = _paths(path, files)
+    for target, file in zip(paths, files, strict=True):
+        write_touchstone(target, file._data())
+    return paths
+
+
+class Fit(Result):
+    """The best values found, how well the data determine them, and the other good minima.
+
+    `error` is the mean over frequency of the summed squared S-parameter errors. `cost` is what was minimized:
+    the same with the weights and Huber's norm. `design` has the variables that all files share, and `values`
+    has the separate ones too, as in "gm@file"; `std` and `correlation[a][b]` go by those names.
+    """
+
+    title = "Fit"
+
+    def __init__(self, found: Search, effort: Effort) -> None:
+        problem, best = found.problem, found.ends[0]
+        space, request = problem.space, problem.request
+        self._study, self._space, self._units = problem.study, space, problem.units
+        self._request, self._history = request, found.history
+        self.seed, self.polished, self.chains = effort.seed, effort.polish, found.chains
+        self.evaluations, self.unconverged = found.evaluations, found.failures
+        self.converged = best.converged and not found.stopped
+        self.files = [_file(problem, part, best.u) for part in problem.parts]
+        self.values = space.design(space.from_unit(best.u))
+        self.design = {name: self.values[name] for name in self._study.space.names if name in self.values}
+        self.error, self.cost = problem.error(best.u), best.cost
+
+        numbers = sum(2 * np.count_nonzero(part.scale) for part in problem.parts)
+        too_few = request.uncertainty is None and numbers <= len(space)
+        self._uncertainty = _ASSUMED if too_few else request.uncertainty
+        known = precision(problem, best.u, self._uncertainty)
+        self.std = space.design(known.std * abs(space.slope(best.u)))
+        self.correlation = by_name(space.names, known.correlation)
+        self.unresolved = [name for name, vague in zip(space.names, known.unresolved, strict=True) if vague]
+        self.at_bound = {
+            name: "min" if u < 0.5 else "max"
+            for name, u, std in zip(space.names, best.u, known.std, strict=True)
+            if min(u, 1 - u) <= min(_AT_BOUND, std)
+        }
+
+        good = [
+            end for end in found.ends[1:] if end.converged and end.cost <= _GOOD * best.cost + problem.floor
+        ]
+        ends = distinct([best, *good], problem.floor, np.where(known.unresolved, 1.0, 2 * known.std))
+        self.minima = [
+            Minimum(space.design(space.from_unit(end.u)), problem.error(end.u), end.cost, end.count)
+            for end in ends[:_MOST_MINIMA]
+        ]
+        self.warnings = self._warnings(found)
+        if too_few:
+            self.warnings.append(
+                f"the data are only {numbers} numbers for {len(space)} variables, so they cannot show their "
+                f"own error; the standard deviations assume {_ASSUMED:.0%}"
+            )
+
+    def _warnings(self, found: Search) -> list[str]:
+        notes = []
+        if self.cost > POOR * found.problem.power > 0:
+            notes.append(
+                f"the fit is poor: its errors are {np.sqrt(self.cost / found.problem.power):.0%} of the data; "
+                "check the circuit and the bounds, or run more chains"
+            )
+        if self.at_bound:
+            listed = ", ".join(f"{name} ({side})" for name, side in self.at_bound.items())
+            notes.append(f"at a bound: {listed}; widen the bounds, or check the model")
+        if self.unresolved:
+            notes.append(
+                f"not resolvable from the data: {', '.join(map(self._with_partner, self.unresolved))}; "
+                "fix some of them, or add measurements"
+            )
+        if ties := sum(one.cost <= _TIE * self.cost + found.problem.floor for one in self.minima[1:]):
+            notes.append(
+                f"{ties + 1} different sets of values fit equally well; choose by narrowing the bounds"
+            )
+        if self.unconverged > 0.05 * self.evaluations:
+            notes.append(
+                f"the circuit could not be solved at {self.unconverged:,} of {self.evaluations:,} points, "
+                "which the search left out; narrow the bounds"
+            )
+        if not found.ends[0].converged and not found.stopped:
+            notes.append("the polish reached its limit on steps while the error was still falling")
+        elif (
+            self.polished
+            and not found.stopped
+            and self.minima[0].found == 1
+            and self.cost > found.problem.floor
+        ):
+            notes.append("the best fit was reached only once, so a better one may exist: run more chains")
+        return notes
+
+    def _with_partner(self, name: str) -> str:
+        others = {other: abs(value) for other, value in self.correlation[name].items() if other != name}
+        partner = max(others, key=others.__getitem__, default=None)
+        return f"{name} (trades with {partner})" if partner and others[partner] > 0.9 else name
+
+    def save(self, path: PathLike) -> list[Path]:
+        """Write the netlist with the fitted values: with separate variables, one for each file."""
+        protect(path, self.files)
+        if not self._request.separate:
+            self._study.save_netlist(
+                path, self.design | (self.files[0]._source.settings if not self.files[1:] else {})
+            )
+            return [Path(path)]
+        paths = _paths(path, self.files)
+        for target, file in zip(paths, self.files, strict=True):
+            self._study.save_netlist(target, file._source.settings | file.design)
+        return paths
+
+    def save_touchstone(self, path: PathLike) -> list[Path]:
+        """Write the fitted S-parameters, at the data's frequencies and impedances; one file for each."""
+        return save_touchstone(path, self.files)
+
+    def to_dict(self) -> dict[str, Any]:
+        return {
+            "design": self.design,
+            "values": self.values,
+            "error": self.error,
+            "cost": self.cost,
+            "std": self.std,
+            "correlation": self.correlation,
+            "at_bound": self.at_bound,
+            "unresolved": self.unresolved,
+            "minima": [vars(minimum) for minimum in self.minima],
+            "files": [{"name": file.name, "error": file.error, "design": file.design} for file in self.files],
+            "evaluations": self.evaluations,
+            "unconverged": self.unconverged,
+            "chains": self.chains,
+            "polished": self.polished,
+            "converged": self.converged,
+            "seed": self.seed,
+            "warnings": self.warnings,
+        }
+
+    def _tables(self) -> list[Table]:
+        plain = all(np.isclose(one.error, one.cost, rtol=1e-6, atol=1e-15) for one in self.minima)
+        source = (
+            "the residuals" if self._uncertainty is None else f"{100 * self._uncertainty:g} % errors in S"
+        )
+        summary: list[tuple[str, Cell]] = [("Error", f"{self.error:.5g}")]
+        summary += [("Weighted cost", f"{self.cost:.5g}")] * (not plain)
+        summary += [
+            ("Method", "tree annealing" + ", then least squares" * self.polished),
+            ("Chains", self.chains),
+            ("Evaluations", self.evaluations),
+            *[("Unconverged", self.unconverged)] * bool(self.unconverged),
+            ("Deviations from", source),
+            ("Seed", str(self.seed)),
+        ]
+        return [
+            Table("", (), summary),
+            self._value_table(),
+            *correlation_table(self.correlation),
+            *[self._minimum_table(plain)] * (len(self.minima) > 1),
+            self._file_table(),
+        ]
+
+    def _value_table(self) -> Table:
+        rows: list[list[Cell]] = []
+        for variable, unit in zip(self._space, self._units, strict=True):
+            name = variable.name
+            numbers = (self.values[name], float(f"{self.std[name]:.2g}"), variable.min, variable.max)
+            notes = [f"at {self.at_bound.get(name)}"] * (name in self.at_bound)
+            notes += ["unresolved"] * (name in self.unresolved)
+            rows.append([name, *(Quantity(number, unit) for number in numbers), ", ".join(notes)])
+        return Table("Values", ("Variable", "Value", "Std", "Min", "Max", ""), rows)
+
+    def _minimum_table(self, plain: bool) -> Table:
+        shown = self.minima[:_SHOWN_MINIMA]
+        rows: list[list[Cell]] = [["Error", *(f"{one.error:.5g}" for one in shown)]]
+        if not plain:
+            rows.append(["Weighted cost", *(f"{one.cost:.5g}" for one in shown)])
+        rows.append(["Times found", *(one.found for one in shown)])
+        for name, unit in zip(self._space.names, self._units, strict=True):
+            rows.append([name, *(Quantity(one.design[name], unit) for one in shown)])
+        return Table("Good minima", ("", *(str(k + 1) for k in range(len(shown)))), rows)
+
+    def _file_table(self) -> Table:
+        rows: list[list[Cell]] = []
+        for file in self.files:
+            moved = not np.array_equal(file.z0, file._source.original.z0)
+            band = (Quantity(float(f), "Hz") for f in file.f[[0, -1]])
+            note = "referred to the netlist's z0" * moved
+            rows.append([file.name, len(file.f), *band, f"{file.error:.5g}", note])
+        return Table("Data", ("File", "Frequencies", "From", "To", "Error", ""), rows)
+
+    def _figures(self) -> list[Figure]:
+        worst = sorted(self.files, key=lambda file: -file.error)[:_PLOTTED]
+        figures = [
+            figure
+            for file in self.files
+            if file in worst
+            for figure in comparison(file.f, file.measured, file.s, f": {file.name}" * (len(self.files) > 1))
+        ]
+        if len(self._history) > 1:
+            evaluations, costs = zip(*self._history, strict=True)
+            trace = Trace("lowest so far", evaluations, costs)
+            figures.append(Figure("Search", [trace], "Evaluations", "Cost", ylog=min(costs) > 0))
+        return figures

@@ -1,0 +1,180 @@
+"""The search for a fit's minima: independent annealing chains, each followed by descents of its walkers.
+
+The first chains are short, so an easy fit ends early. Their number follows the rule of Boender and Rinnooy
+Kan (1987): after n descents to w different minima, w (n - 1) / (n - w - 2) are expected to exist, and the
+search goes on until that is less than w + 1/2. Chains are judged in their order, whichever ends first.
+"""
+
+from __future__ import annotations
+
+import contextlib
+from collections import deque
+from collections.abc import Generator, Iterable
+from concurrent.futures import Future, ThreadPoolExecutor
+from dataclasses import dataclass, field, replace
+
+import numpy as np
+
+from hbopt._kernels.misfit import Misfit
+from hbopt._kernels.trie import Annealer
+from hbopt.errors import SolveError
+from hbopt.models.base import Array
+from hbopt.optimize.annealing.tree_anneal import WALKERS
+from hbopt.results import Callback, Progress
+from hbopt.tasks.fitting.problem import Problem
+
+_FEWEST_CHAINS, _MOST_CHAINS, _PLAIN_CHAINS = 8, 48, 4
+_CONFIRMED = 3  # descents that must have reached the best minimum
+_FIRST_STEPS, _DOUBLINGS = 2, 5  # of a chain before its polish, for each variable
+_PLAIN_STEPS = 1000  # of a chain that has no polish, for each variable
+_ROUGH, _FINE = (1e-5, 400), (1e-9, 2000)  # a descent's tolerance, and its limit on steps
+_SAME_COST = 0.005
+_SAME_PLACE = 0.02  # of each variable's range
+POOR = 0.04  # of the data's mean square: a cost that may be just the plateau around a narrow minimum
+_CARRIED = 16  # minima of the thinned data that are polished on all the data
+
+
+@dataclass(frozen=True)
+class Effort:
+    """`chains` and their `length`, in evaluations, are chosen by the search where they are None."""
+
+    seed: int
+    polish: bool
+    chains: int | None
+    length: int | None
+    threads: int
+
+
+@dataclass(frozen=True, eq=False)
+class End:
+    """Where a descent ended, or a chain that had none, and how many did so."""
+
+    u: Array
+    cost: float
+    converged: bool = True
+    count: int = 1
+
+
+@dataclass
+class Search:
+    """What has been found. `history` has the evaluations and the lowest cost after each chain."""
+
+    problem: Problem
+    ends: list[End] = field(default_factory=list)
+    chains: int = 0
+    evaluations: int = 0
+    failures: int = 0
+    history: list[tuple[int, float]] = field(default_factory=list)
+    stopped: bool = False
+
+    def charge(self, misfit: Misfit) -> None:
+        self.evaluations += misfit.evaluations
+        self.failures += misfit.failures
+
+    def descend(self, ends: list[End], *, fine: bool = False) -> list[End]:
+        """Polish these points on the present problem."""
+        misfit = self.problem.misfit()
+        # On a thread, so that Ctrl-C is heard.
+        with ThreadPoolExecutor(1) as pool:
+            try:
+                return pool.submit(_descend, misfit, ends, _FINE if fine else _ROUGH).result()
+            finally:
+                misfit.cancelled = True
+                self.charge(misfit)
+
+
+def _descend(misfit: Misfit, starts: list[End], limits: tuple[float, int]) -> list[End]:
+    points = np.array([start.u for start in starts])
+    costs, converged = misfit.descend(points, *limits)
+    ends = zip(points, costs.tolist(), converged.tolist(), (start.count for start in starts), strict=True)
+    return _ranked(End(*end) for end in ends)
+
+
+def _ranked(ends: Iterable[End]) -> list[End]:
+    return sorted((end for end in ends if np.isfinite(end.cost)), key=lambda end: end.cost)
+
+
+def distinct(ends: Iterable[End], floor: float, reach: Array | float = _SAME_PLACE) -> list[End]:
+    """The ends by cost, with each counted towards a better one of the same cost that lies within `reach`."""
+    kept: list[End] = []
+    for end in _ranked(ends):
+        for index, other in enumerate(kept):
+            alike = end.cost <= other.cost * (1 + _SAME_COST) + floor
+            if alike and (abs(end.u - other.u) <= np.maximum(reach, _SAME_PLACE)).all():
+                kept[index] = replace(other, count=other.count + end.count)
+                break
+        else:
+            kept.append(end)
+    return kept
+
+
+def _chain(misfit: Misfit, size: int, index: int, effort: Effort) -> list[End]:
+    steps = size * (_FIRST_STEPS << min(index, _DOUBLINGS) if effort.polish else _PLAIN_STEPS)
+    steps = effort.length // WALKERS if effort.length else steps
+    key = np.random.SeedSequence([effort.seed, index]).generate_state(1, np.uint64)
+    annealer = Annealer(np.zeros(size), np.ones(size), steps, int(key[0]), WALKERS)
+    annealer.run(misfit.function, misfit.context, steps)
+    costs, points = annealer.best
+    ends = _ranked(map(End, points, costs.tolist()))
+    return _descend(misfit, ends, _ROUGH) if effort.polish and ends else ends[:1]
+
+
+def _chains(problem: Problem, effort: Effort, total: int) -> Generator[tuple[Misfit, list[End]], None, None]:
+    """The chains in order, while those that follow run ahead on the other threads."""
+    running: deque[tuple[Misfit, Future[list[End]]]] = deque()
+    with ThreadPoolExecutor(effort.threads) as pool:
+        try:
+            for index in range(total):
+                while len(running) < min(2 * effort.threads - 1, total - index):
+                    misfit = problem.misfit(slopes=effort.polish)
+                    work = pool.submit(_chain, misfit, len(problem.space), index + len(running), effort)
+                    running.append((misfit, work))
+                yield running[0][0], running[0][1].result()
+                running.popleft()
+        finally:
+            for misfit, _ in running:
+                misfit.cancelled = True
+
+
+def _enough(found: Search) -> bool:
+    if found.chains < _FEWEST_CHAINS or not found.ends:
+        return False
+    levels = distinct(found.ends, found.problem.floor, np.inf)
+    best, w = levels[0], len(levels)
+    plausible = best.count >= _CONFIRMED and best.cost <= POOR * found.problem.power
+    complete = plausible and len(found.ends) > 2 * w**2 + 3 * w + 2
+    return complete or best.cost <= found.problem.floor
+
+
+def search(problem: Problem, effort: Effort, callback: Callback | None = None) -> Search:
+    """Run the chains, then polish the best point to the end."""
+    found = Search(problem.thinned() if effort.polish else problem)
+    fixed = effort.chains or (None if effort.polish else _PLAIN_CHAINS)
+    with contextlib.closing(_chains(found.problem, effort, fixed or _MOST_CHAINS)) as chains:
+        for misfit, ends in chains:
+            found.chains += 1
+            found.charge(misfit)
+            found.ends = _ranked(found.ends + ends)
+            cost = design = None
+            if found.ends:
+                cost, design = found.ends[0].cost, problem.design(problem.parts[0], found.ends[0].u)
+                found.history.append((found.evaluations, cost))
+            message = f"chains, {found.evaluations:,} evaluations"
+            found.stopped = bool(
+                callback and callback(Progress("Fit", found.chains, fixed, message, cost, design))
+            )
+            if found.stopped or (not fixed and _enough(found)):
+                break
+    if found.ends and found.problem is not problem:
+        found.problem, starts = problem, distinct(found.ends, problem.floor)
+        levels = distinct(starts, problem.floor, np.inf)  # first, lest one flat valley take every place
+        firsts = {id(level.u) for level in levels}
+        found.ends = found.descend(sorted(starts, key=lambda end: id(end.u) not in firsts)[:_CARRIED])
+    if not found.ends:
+        raise SolveError(
+            f"the circuit could not be solved at any of {found.evaluations:,} points in the bounds"
+        )
+    found.problem = problem.around(found.ends[0].u)
+    if effort.polish and not found.stopped:
+        found.ends = _ranked((found.descend(found.ends[:1], fine=True) or found.ends[:1]) + found.ends[1:])
+    return found

@@ -1,0 +1,63 @@
+"""`Study.optimize`: the one door to the nominal optimizers."""
+
+from __future__ import annotations
+
+import importlib
+import inspect
+from typing import TYPE_CHECKING, Any
+
+from hbopt.errors import InputError, suggest
+
+if TYPE_CHECKING:
+    from hbopt.results import Callback
+    from hbopt.study.definition import Study
+    from hbopt.tasks.optimum import Optimum
+
+#: The module and the function that serve each method.
+METHODS = {
+    **dict.fromkeys(("minimax", "l1", "huber"), ("nominal.optimize", "optimize_nominal")),
+    **dict.fromkeys(("newton", "fletcher-powell", "classical-newton"), ("tuning.tune", "tune")),
+    **dict.fromkeys(("gridmom", "nelder-mead"), ("sizing.size", "size")),
+}
+
+
+def default_method(study: Study) -> str:
+    """Gridmom where there are priorities, goals, benches, corners or an outside simulator; else minimax."""
+    ranked = len({spec.priority for spec in study.specs}) > 1 or any(spec.goal for spec in study.specs)
+    return "gridmom" if ranked or study._benched else "minimax"
+
+
+def optimize(
+    study: Study,
+    method: str | None = None,
+    *,
+    max_iterations: int | None = None,
+    seed: int | None = None,
+    threads: int | None = None,
+    callback: Callback | None = None,
+    **options: Any,
+) -> Optimum:
+    """Move the variables until the nominal design meets the specs as well as it can.
+
+    "minimax" makes the worst margin as large as it can be; "l1" and "huber" give up on outliers.
+    "newton", "fletcher-powell" and "classical-newton" tune a response to its targets by least squares.
+    "gridmom" and "nelder-mead" meet the specs by priority, and need no gradients.
+    `options` go to the method: `gradient`, `max_evaluations` and others, as the manual lists them.
+    """
+    method = default_method(study) if method is None else method.lower().replace("_", "-")
+    if method not in METHODS:
+        hint = suggest(method, METHODS) or f"; choose from {', '.join(METHODS)}"
+        raise InputError(f"there is no method '{method}'{hint}")
+    if not study.variables:
+        raise InputError("there is nothing to optimize: the study has no [variables]", study.where())
+    if not study.specs:
+        raise InputError("there is nothing to aim for: the study has no [specs]", study.where())
+    module, name = METHODS[method]
+    function = getattr(importlib.import_module(f"hbopt.tasks.{module}"), name)
+    options = {key: value for key, value in options.items() if value is not None}
+    accepted = inspect.signature(function).parameters
+    for key in options.keys() - accepted.keys():
+        raise InputError(f"the method '{method}' has no option '{key}'{suggest(key, accepted)}")
+    return function(
+        study, method, max_iterations=max_iterations, seed=seed, threads=threads, callback=callback, **options
+    )

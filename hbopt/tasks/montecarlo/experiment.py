@@ -1,0 +1,114 @@
+"""What the statistical tasks share: a design, the outcomes around it, and the limits they are held to."""
+
+from __future__ import annotations
+
+from collections.abc import Mapping
+from dataclasses import dataclass, replace
+from typing import TYPE_CHECKING
+
+import numpy as np
+
+from hbopt.errors import InputError, warn
+from hbopt.models.base import Array, Batch, Model, Output, count_columns
+from hbopt.stats import Tolerances
+from hbopt.stats.samplers import Sampler
+from hbopt.stats.tally import Limits, Part
+from hbopt.study.specs import Errors
+
+if TYPE_CHECKING:
+    from hbopt.study.definition import Study
+
+_PILOT, _PILOT_STREAM = 256, 1
+_HISTOGRAMS = 24  # at most, of measures
+
+
+@dataclass(frozen=True)
+class Layout:
+    """What a run's numbers mean. `specs` maps each spec to its measure, `units` each measure to its unit."""
+
+    parameters: tuple[str, ...]
+    outputs: Mapping[str, Output]
+    specs: Mapping[str, str]
+    limits: Limits
+    units: Mapping[str, str]
+
+    @classmethod
+    def of(cls, study: Study, model: Model) -> Layout:
+        outputs = dict(model.outputs)
+        errors = Errors(study.specs, outputs)
+        measure = {output.start: name for name, output in outputs.items() if output.size}
+        specs = {s.name: measure[output.start] for s, output in zip(study.specs, errors.outputs, strict=True)}
+        ranked = [outputs[name] for name in dict.fromkeys([*specs.values(), *outputs])]
+        watched = [output.start for output in ranked if output.size == 1 and not output.is_complex]
+        limits = Limits(
+            errors.spec,
+            errors.column,
+            errors.sign * errors.required,
+            errors.bound,
+            np.array(watched[:_HISTOGRAMS], np.intp),
+            len(specs),
+            count_columns(outputs),
+        )
+        units = {name: study._units.get(name, "") for name in outputs}
+        return cls(model.parameters, outputs, specs, limits, units)
+
+    @property
+    def width(self) -> int:
+        return len(self.parameters) + self.limits.responses
+
+
+@dataclass(frozen=True)
+class Experiment:
+    """The outcomes of one seed around one design. It holds no study, and can be sent to a worker."""
+
+    model: Model
+    center: Array
+    tolerances: Tolerances
+    columns: list[int]
+    layout: Layout
+    seed: int
+    sampler: Sampler
+
+    @classmethod
+    def of(
+        cls, study: Study, seed: int, sampler: Sampler | None = None, at: Mapping[str, float] | None = None
+    ) -> Experiment:
+        """`at` may hold only variables; the study's model then serves for any design."""
+        tolerances = study.tolerances
+        if not len(tolerances):
+            raise InputError(
+                'nothing varies: give the study [tolerances], as in R1 = { uniform = "5%" }', study.where()
+            )
+        model = study.model()
+        center, columns = study.point(model, at), tolerances.columns(model.parameters)
+        for k, column in zip(tolerances.origins, columns, strict=True):
+            source = tolerances.sources[k]
+            if source.kind in ("relative", "log") and center[column] == 0:
+                warn(f"{source.label} is zero, so a tolerance in percent does not vary it", source.where)
+        return cls(model, center, tolerances, columns, Layout.of(study, model), seed, sampler or Sampler())
+
+    def rows(self, outcomes: range, stream: int = 0) -> Array:
+        """The model's parameters in these outcomes."""
+        deviations = self.tolerances.draw(self.seed, outcomes.start, len(outcomes), self.sampler, stream)
+        return self.tolerances.apply(self.center, self.columns, deviations)
+
+    def prepared(self) -> Experiment:
+        """The experiment with its model made ready for many outcomes."""
+        pilot = replace(self, sampler=Sampler()).rows(range(_PILOT), _PILOT_STREAM)
+        return replace(self, model=self.model.around(self.center, pilot))
+
+    def judge(self, start: int, batch: Batch) -> Part:
+        """Hold the responses of the outcomes from `start` on against the specs."""
+        cause = batch.failures[min(batch.failures)] if batch.failures else ""
+        return self.layout.limits.summarize(start, batch.values, batch.ok, cause)
+
+
+def require_specs(study: Study, layout: Layout) -> None:
+    if not layout.limits.sign.any():
+        raise InputError("nothing can fail: give the study [specs] with a min, max or target", study.where())
+
+
+def design_of(study: Study, at: Mapping[str, float] | None = None) -> dict[str, float]:
+    """The values that a study was given: its variables, and any other settings."""
+    moved = study.with_values(at)
+    return {variable.name: float(variable.start) for variable in moved.variables} | moved.settings

@@ -1,0 +1,105 @@
+"""One outcome of a run, simulated again and written out as a netlist."""
+
+from __future__ import annotations
+
+import os
+from collections.abc import Mapping
+from typing import TYPE_CHECKING, Any
+
+from hbopt.errors import InputError
+from hbopt.language.parse import names
+from hbopt.results import Cell, Figure, Quantity, Result, Table
+from hbopt.stats.samplers import Sampler
+from hbopt.tasks.arguments import whole_number
+from hbopt.tasks.montecarlo.experiment import Experiment
+
+if TYPE_CHECKING:
+    from hbopt.netlist import Circuit
+    from hbopt.study.definition import Study
+
+
+class Outcome(Result):
+    """One outcome: the `values` of its parameters and, if it `converged`, its `measures`.
+
+    `circuit` is the circuit with those values; None for a black box. `cause` says why it did not converge.
+    """
+
+    def __init__(self, study: Study, experiment: Experiment, outcome: int) -> None:
+        row = experiment.rows(range(outcome, outcome + 1))
+        batch = experiment.model.evaluate(row)
+        parameters = experiment.model.parameters
+        self.title = f"Outcome {outcome} of seed {experiment.seed}"
+        self.outcome, self.seed = outcome, experiment.seed
+        self._study, self._nominal = study, dict(zip(parameters, experiment.center.tolist(), strict=True))
+        self._response = study.response(experiment.model, batch.values[0])
+        self.values: dict[str, float] = dict(zip(parameters, row[0].tolist(), strict=True))
+        self.circuit = None
+        if study.circuit is not None:
+            self.circuit = _realize(study.circuit, self.values, experiment.tolerances.follow)
+            self.values = {name: self.circuit.value(self.circuit.resolve(name)) for name in parameters}
+        self.converged, self.cause = bool(batch.ok[0]), batch.failures.get(0, "")
+        self.measures = self._response.measures
+        self.specs_met = self.converged and self._response.specs_met
+
+    def save_netlist(self, path: str | os.PathLike[str]) -> None:
+        """Write the circuit of this outcome as SPICE."""
+        if self.circuit is None:
+            raise InputError("this study has no netlist of its own to write", self._study.where())
+        self.circuit.save(path)
+
+    def to_dict(self) -> dict[str, Any]:
+        own = {"outcome": self.outcome, "seed": self.seed, "values": self.values, "converged": self.converged}
+        return own | {"cause": self.cause or None} | self._response.to_dict() | {"specs_met": self.specs_met}
+
+    def _tables(self) -> list[Table]:
+        rows: list[list[Cell]] = []
+        for name, value in self.values.items():
+            nominal, unit = self._nominal[name], self._study.unit(name)
+            change = Quantity(value / nominal - 1, "%") if nominal else None
+            rows.append([name, Quantity(nominal, unit), Quantity(value, unit), change])
+        verdict = (
+            self._response.tables() if self.converged else [Table("", (), [("Unconverged", self.cause)])]
+        )
+        return [Table("Values", ("Parameter", "Nominal", "Outcome", "Change"), rows), *verdict]
+
+    def _figures(self) -> list[Figure]:
+        return self._response.figures() if self.converged else []
+
+
+def replay(study: Study, outcome: int, seed: int, sampler: Sampler) -> Outcome:
+    """The outcome with this number, from 0, in a run of the study with this seed and sampler."""
+    return Outcome(
+        study, Experiment.of(study, seed, sampler), whole_number(outcome, "an outcome's number", 0)
+    )
+
+
+def _realize(nominal: Circuit, values: Mapping[str, float], follow: Mapping[str, str]) -> Circuit:
+    """The circuit with these values. One that follows others deviates from where they have moved it."""
+    circuit = nominal.with_values({name: value for name, value in values.items() if name not in follow})
+    depths: dict[str, int] = {}
+
+    def depth(parameter: str) -> int:
+        if parameter not in depths:
+            used = names(nominal.params[parameter].value) if parameter in nominal.params else ()
+            depths[parameter] = 1 + max(map(depth, used), default=0)
+        return depths[parameter]
+
+    # Parameters build on each other, models on parameters, and elements on both.
+    stages: dict[tuple[int, int], dict[str, str]] = {}
+    for name in follow:
+        canonical = nominal.resolve(name)
+        if canonical in nominal.params or canonical in nominal.spreads:
+            stage = (0, depth(canonical))
+        else:
+            stage = (2 if canonical.rpartition(".")[0] in nominal.elements else 1, 0)
+        stages.setdefault(stage, {})[name] = canonical
+    for _, group in sorted(stages.items()):
+        moved = {}
+        for name, canonical in group.items():
+            own, now, value = nominal.value(canonical), circuit.value(canonical), values[name]
+            if follow[name] == "offset":
+                moved[name] = value + (now - own)
+            else:
+                moved[name] = value * (now / own) if own else now
+        circuit = circuit.with_values(moved)
+    return circuit

@@ -1,0 +1,203 @@
+"""The result of a Monte Carlo run."""
+
+from __future__ import annotations
+
+import os
+from typing import TYPE_CHECKING, Any
+
+import numpy as np
+from numpy.typing import NDArray
+
+from hbopt.errors import InputError
+from hbopt.results import Cell, Figure, Quantity, Result, Table, plain
+from hbopt.stats.tally import COUNT, FAILED, HIGH, LOW, MEAN, PASSED, SQUARES, UNCONVERGED
+from hbopt.tasks.arguments import whole_number
+from hbopt.tasks.montecarlo import export
+from hbopt.tasks.montecarlo.experiment import Experiment
+from hbopt.tasks.montecarlo.figures import causes, envelopes, histograms
+from hbopt.tasks.montecarlo.replay import Outcome, replay
+from hbopt.tasks.montecarlo.runs import Folder, Run
+
+if TYPE_CHECKING:
+    from hbopt.study.definition import Study
+
+
+def percent_range(low: float, high: float) -> str:
+    """An interval in percent, with as many places as its width deserves."""
+    places = int(np.clip(1 - np.floor(np.log10(max(100 * (high - low), 1e-9))), 1, 9))
+    return f"{100 * low:.{places}f} to {100 * high:.{places}f} %"
+
+
+def amount(value: float, unit: str) -> Cell:
+    """A number with its unit; without one, it takes no prefix either."""
+    return Quantity(float(value), unit) if unit else float(value)
+
+
+class MonteCarlo(Result):
+    """The yield with its 95 % interval, the failures of each spec, and the spread of each measure.
+
+    `failures` counts converged outcomes; one that fails two specs counts for both. `measures` has the `mean`,
+    `std`, `min` and `max` of each measure's finite values. `complete` is false for a run that was stopped.
+    """
+
+    title = "Monte Carlo"
+
+    def __init__(self, run: Run, study: Study | None = None, experiment: Experiment | None = None) -> None:
+        self._run, self._study, self._experiment = run, study, experiment
+        tally = run.tally
+        self.outcomes, self.passed = tally.outcomes, tally.count(PASSED)
+        self.unconverged = tally.count(UNCONVERGED)
+        self.yield_ = self.passed / self.outcomes if self.outcomes else float("nan")
+        self.interval = tally.interval()
+        self.failures: dict[str, int] = dict(zip(run.layout.specs, tally.by_spec[:, 0].tolist(), strict=True))
+        self.design, self.seed, self.sampler = run.design, run.seed, run.sampler.name
+        self.seconds, self.complete = run.seconds, run.finished
+
+    @classmethod
+    def load(cls, folder: str | os.PathLike[str], study: Study | None = None) -> MonteCarlo:
+        """Open a saved run, finished or not. To replay its outcomes, give the study that it ran."""
+        store = Folder(folder)
+        run = store.open()
+        assert run is not None
+        if study is None:
+            return cls(run)
+        study = study.with_values(run.design)
+        experiment = Experiment.of(study, run.seed, run.sampler)
+        store.check_study(study, experiment)
+        return cls(run, study, experiment)
+
+    @property
+    def measures(self) -> dict[str, dict[str, Any]]:
+        moments = self._run.tally.moments
+        with np.errstate(invalid="ignore", divide="ignore"):
+            std = np.sqrt(moments[SQUARES] / (moments[COUNT] - 1))
+        rows = np.where(moments[COUNT] > 0, [moments[MEAN], std, moments[LOW], moments[HIGH]], np.nan)
+        return {
+            name: dict(zip(("mean", "std", "min", "max"), output.take(rows), strict=True))
+            for name, output in self._run.layout.outputs.items()
+        }
+
+    def arrays(self) -> dict[str, NDArray[Any]]:
+        """The kept outcomes: `passed`, `converged`, and each parameter and measure by its name."""
+        return export.arrays(self._run)
+
+    def export(self, path: str | os.PathLike[str]) -> None:
+        """Write the kept outcomes to a .csv file, or to a .npz file for `numpy.load`."""
+        export.write(self._run, path)
+
+    def replay(self, outcome: int) -> Outcome:
+        """Simulate one outcome again, by its number from 0. It need not have been kept."""
+        if self._study is None:
+            raise InputError(
+                "to replay an outcome, load the run with its study: MonteCarlo.load(folder, study)"
+            )
+        if whole_number(outcome, "an outcome's number", 0) >= self.outcomes:
+            raise InputError(f"this run has the outcomes 0 to {self.outcomes - 1}, not {outcome}")
+        return replay(self._study.with_values(self.design), outcome, self.seed, self._run.sampler)
+
+    def _specs(self) -> dict[str, dict[str, Any]]:
+        tally = self._run.tally
+        rows = zip(self.failures, tally.by_spec.tolist(), tally.worst.tolist(), strict=True)
+        return {
+            name: {
+                "failures": failures,
+                "alone": alone,
+                "undefined": undefined,
+                "worst_margin": margin if outcome >= 0 else None,
+                "worst_outcome": outcome if outcome >= 0 else None,
+            }
+            for name, (failures, alone, undefined, outcome), margin in rows
+        }
+
+    def to_dict(self) -> dict[str, Any]:
+        tally = self._run.tally
+        return {
+            "outcomes": self.outcomes,
+            "passed": self.passed,
+            "unconverged": self.unconverged,
+            "yield": self.yield_,
+            "interval": list(self.interval),
+            "seconds": self.seconds,
+            "seed": self.seed,
+            "sampler": self.sampler,
+            "complete": self.complete,
+            "design": self.design,
+            "failures": self.failures,
+            "specs": self._specs(),
+            "measures": {name: {k: plain(v) for k, v in own.items()} for name, own in self.measures.items()},
+            "first_failed": tally.first(FAILED),
+            "first_unconverged": tally.first(UNCONVERGED),
+            "unconverged_cause": tally.cause or None,
+        }
+
+    def _tables(self) -> list[Table]:
+        return [Table("", (), self._summary()), self._spec_table(), self._measure_table()]
+
+    def _summary(self) -> list[tuple[str, Cell]]:
+        tally = self._run.tally
+        rows: list[tuple[str, Cell]] = [("Yield", "none: the study has no limits to meet")]
+        if self._run.layout.limits.sign.any():
+            close = 0.999 < self.yield_ < 1  # four digits would round it to 100 %
+            share = f"{100 * self.yield_:.9f}".rstrip("0") + " %" if close else Quantity(self.yield_, "%")
+            rows = [("Yield", share), ("95 % interval", percent_range(*self.interval))]
+        rows += [
+            ("Outcomes", f"{self.outcomes:,}" + ("" if self.complete else " (stopped early)")),
+            ("Passed", self.passed),
+            ("Unconverged", self.unconverged),
+        ]
+        for label, status in (("First failed", FAILED), ("First unconverged", UNCONVERGED)):
+            if first := tally.first(status)[:5]:
+                rows.append((label, f"outcome{'s' * (len(first) > 1)} {', '.join(map(str, first))}"))
+        if tally.cause:
+            rows.append(("Cause", tally.cause))
+        return [
+            *rows,
+            ("Sampler", f"{self.sampler}, seed {self.seed}"),
+            ("Time", Quantity(self.seconds, "s")),
+        ]
+
+    def _spec_table(self) -> Table:
+        specs, layout = self._specs(), self._run.layout
+        undefined = any(own["undefined"] for own in specs.values())
+        columns = ["Spec", "Failed", "Share", "Only this", *["Undefined"] * undefined]
+        rows = [
+            [
+                name,
+                own["failures"],
+                Quantity(own["failures"] / max(self.outcomes, 1), "%"),
+                own["alone"],
+                *[own["undefined"]] * undefined,
+                None
+                if own["worst_margin"] is None
+                else amount(own["worst_margin"], layout.units[layout.specs[name]]),
+                None if own["worst_outcome"] is None else str(own["worst_outcome"]),
+            ]
+            for name, own in sorted(specs.items(), key=lambda item: -item[1]["failures"])
+        ]
+        return Table("Failures by spec", [*columns, "Worst margin", "In outcome"], rows)
+
+    def _measure_table(self) -> Table:
+        rows: list[list[Cell]] = []
+        solved, counts = self.outcomes - self.unconverged, self._run.tally.moments[COUNT]
+        for name, own in self.measures.items():
+            output, unit = self._run.layout.outputs[name], self._run.layout.units[name]
+            if output.is_complex or not output.size:
+                continue
+            missing = int(solved - counts[output.columns].min())
+            note = f" ({missing:,} not finite)" if missing else ""
+            if output.size == 1:
+                rows.append([name + note, *(amount(value.item(), unit) for value in own.values())])
+            else:
+                low, high = np.fmin.reduce(own["min"], None), np.fmax.reduce(own["max"], None)
+                rows.append(
+                    [f"{name}, {output.size} values{note}", None, None, amount(low, unit), amount(high, unit)]
+                )
+        return Table("Measures", ("Measure", "Mean", "Std. dev.", "Min", "Max"), rows)
+
+    def _figures(self, before: MonteCarlo | None = None) -> list[Figure]:
+        """With `before`, a run of the same study at another design, the histograms show both."""
+        figures = histograms(self._run, before._run if before else None)
+        figures += envelopes(self._run)
+        if self._study is not None and self._experiment is not None:
+            figures += causes(self._run, self._experiment, self._study.unit)
+        return figures

@@ -1,0 +1,1 @@
+"""Nominal design by a norm of the specs' errors."""

@@ -1,0 +1,104 @@
+"""What every optimization returns."""
+
+from __future__ import annotations
+
+from collections.abc import Sequence
+from dataclasses import dataclass
+from pathlib import Path
+from typing import TYPE_CHECKING, Any
+
+from hbopt.results import Cell, Figure, Progress, Quantity, Result, Table, Trace
+from hbopt.study.response import Response
+
+if TYPE_CHECKING:
+    from hbopt.study.definition import Study
+
+_AT_BOUND = 1e-6  # of a variable's range
+
+
+@dataclass(kw_only=True, repr=False, eq=False)
+class Optimum(Result):
+    """A design that an optimizer found, with its measures and how it was reached."""
+
+    study: Study
+    method: str
+    design: dict[str, float]
+    response: Response  # at `design`, from `study.response(model, values)`
+    start_response: Response | None = None
+    iterations: int
+    evaluations: int
+    history: Sequence[Progress] = ()  # one for each iteration, with its `error`
+    message: str = ""
+    converged: bool = True  # False if a limit or a callback stopped the method
+
+    title = "Optimization"
+
+    @property
+    def measures(self) -> dict[str, Any]:
+        """A number or an array for each measure, at the design."""
+        return self.response.measures
+
+    @property
+    def specs_met(self) -> bool:
+        """Whether the design meets every spec."""
+        return self.response.specs_met
+
+    def save(self, path: str | Path) -> None:
+        """Write the netlist with the design's values."""
+        self.study.save_netlist(path, self.design)
+
+    def to_dict(self) -> dict[str, Any]:
+        return {
+            "method": self.method,
+            "design": dict(self.design),
+            **self.response.to_dict(),
+            "iterations": self.iterations,
+            "evaluations": self.evaluations,
+            "converged": self.converged,
+            "message": self.message,
+        }
+
+    def _tables(self) -> list[Table]:
+        summary: list[tuple[str, Cell]] = [
+            ("Method", self.method),
+            ("Specs met", self.specs_met),
+            ("Iterations", self.iterations),
+            ("Evaluations", self.evaluations),
+        ]
+        if self.message:
+            summary.append(
+                ("Converged", f"yes: {self.message}") if self.converged else ("Stopped", self.message)
+            )
+        return [
+            Table("", (), summary),
+            design_table(self.study, self.design),
+            *self.response.tables(self.start_response),
+        ]
+
+    def _figures(self) -> list[Figure]:
+        steps = [(step.done, step.error) for step in self.history if step.error is not None]
+        figures = self.response.figures(self.start_response)
+        if len(steps) > 1:
+            figures.append(convergence(steps))
+        return figures or self.response.margin_figures()
+
+
+def convergence(
+    steps: Sequence[tuple[int, float]], title: str = "Convergence", xlabel: str = "Iteration"
+) -> Figure:
+    """The error at each step, on a logarithmic scale if it falls far."""
+    done, errors = zip(*steps, strict=True)
+    log = min(errors) > 0 and max(errors) > 30 * min(errors)
+    return Figure(title, [Trace("error", done, errors)], xlabel, "Error", ylog=log)
+
+
+def design_table(study: Study, design: dict[str, float], title: str = "Design") -> Table:
+    """Each variable's start, value and bounds, with a note where the value has reached a bound."""
+    space = study.space
+    unit_values = space.to_unit([design[name] for name in space.names])
+    rows: list[list[Cell]] = []
+    for variable, u in zip(space, unit_values, strict=True):
+        numbers = (variable.start, design[variable.name], variable.min, variable.max)
+        note = "at min" if u <= _AT_BOUND else "at max" if u >= 1 - _AT_BOUND else ""
+        rows.append([variable.name, *(Quantity(x, study.unit(variable.name)) for x in numbers), note])
+    return Table(title, ("Variable", "Start", "Value", "Min", "Max", ""), rows)

@@ -1,0 +1,134 @@
+"""The result of sizing: the design, how each priority fared, and which specs conflict."""
+
+from __future__ import annotations
+
+from collections.abc import Mapping
+from dataclasses import asdict, dataclass
+from typing import Any
+
+import numpy as np
+
+from hbopt.models.base import Array
+from hbopt.results import Cell, Figure, Table, Trace, cell_text, labelled
+from hbopt.study.response import quantity
+from hbopt.tasks.optimum import Optimum
+from hbopt.tasks.sizing.priorities import Obstacles, Stage
+
+_LISTED_CAUSES = 5
+
+
+@dataclass(frozen=True)
+class Failure:
+    """A design that could not be simulated."""
+
+    design: dict[str, float]
+    cause: str
+
+
+@dataclass(frozen=True)
+class Conflict:
+    """A spec that cannot be met near this design, and by how much, in its measure's unit.
+
+    `against` has the specs in its way, each with how much this one gains for each unit that it is relaxed.
+    `bounds` has the variables whose "min" or "max" is in its way.
+    """
+
+    spec: str
+    shortfall: float
+    against: dict[str, float]
+    bounds: dict[str, str]
+
+
+@dataclass(kw_only=True, repr=False, eq=False)
+class Sizing(Optimum):
+    """An `Optimum` found by priorities. `evaluations` counts designs, each simulated on all benches."""
+
+    gradient: str | None
+    stages: tuple[Stage, ...]
+    failures: tuple[Failure, ...]
+    runs: int | None  # of external programs, without those that the cache saved
+    _obstacles: Mapping[str, Obstacles]
+    _values: Array  # the best design's responses at each step of the history
+    _shortfalls: Array
+
+    title = "Sizing"
+
+    @property
+    def conflicts(self) -> list[Conflict]:
+        """The specs that were pursued to the end and still fail."""
+        return [
+            Conflict(verdict.spec, -(verdict.margin or 0.0), found.specs, found.bounds)
+            for verdict in self.response.verdicts
+            if not verdict.met and (found := self._obstacles.get(verdict.spec))
+        ]
+
+    def to_dict(self) -> dict[str, Any]:
+        return super().to_dict() | {
+            "gradient": self.gradient,
+            "stages": [asdict(stage) | {"specs": list(stage.specs)} for stage in self.stages],
+            "conflicts": [asdict(conflict) for conflict in self.conflicts],
+            "failures": [asdict(failure) for failure in self.failures],
+            "runs": self.runs,
+        }
+
+    def _tables(self) -> list[Table]:
+        summary, *tables = super()._tables()
+        more: list[tuple[str, Cell]] = [("Gradients", self.gradient or "none")]
+        if self.runs is not None:
+            more.append(("External runs", self.runs))
+        if self.failures:
+            more.append(("Failed simulations", len(self.failures)))
+        stages: list[list[Cell]] = [
+            [stage.priority, f"{stage.task} {', '.join(stage.specs)}", stage.evaluations, stage.outcome]
+            for stage in self.stages
+        ]
+        tables.append(Table("Priorities", ("Priority", "Task", "Evaluations", "Outcome"), stages))
+        if self.conflicts:
+            tables.append(Table("Conflicts", ("Spec", "Short by", "Because of"), self._conflict_rows()))
+        if self.failures:
+            causes = [failure.cause for failure in self.failures]
+            counts = sorted(
+                ((causes.count(c), c) for c in dict.fromkeys(causes)), key=lambda entry: -entry[0]
+            )
+            tables.append(Table("Failed simulations", ("Count", "Cause"), counts[:_LISTED_CAUSES]))
+        return [Table("", (), [*summary.rows, *more]), *tables]
+
+    def _conflict_rows(self) -> list[list[Cell]]:
+        units = {v.spec: self.response.units[v.measure].replace("dBm", "dB") for v in self.response.verdicts}
+        rows: list[list[Cell]] = []
+        for conflict in self.conflicts:
+            amounts = {
+                name: float(f"{conflict.shortfall / rate:.2g}") for name, rate in conflict.against.items()
+            }
+            causes = [f"{n} (relax by about {cell_text(quantity(x, units[n]))})" for n, x in amounts.items()]
+            causes += [f"{name} at its {side}" for name, side in conflict.bounds.items()]
+            causes += ["simulations fail close by"] * self._obstacles[conflict.spec].blocked
+            first, *more = causes or ["no small change of the variables improves it"]
+            rows.append([conflict.spec, quantity(conflict.shortfall, units[conflict.spec]), first])
+            rows += [["", "", cause] for cause in more]
+        return rows
+
+    def _figures(self) -> list[Figure]:
+        response, errors = self.response, self.response.errors
+        figures = response.figures(self.start_response) or response.margin_figures()
+        done = [step.done for step in self.history]
+        margins = [
+            Trace(spec.name, done, -100 * self._shortfalls[:, index])
+            for index, spec in enumerate(errors.specs)
+            if errors.required[errors.spec == index].any()
+        ]
+        if margins:
+            limit = Trace("limit", [done[0], done[-1]], [0.0, 0.0], "limit")
+            figures.append(Figure("Convergence", [*margins, limit], "Evaluations", "Margin (% of the limit)"))
+        for index, (spec, verdict) in enumerate(zip(errors.specs, response.verdicts, strict=True)):
+            if spec.goal:
+                values = self._values[:, errors.column[(errors.spec == index) & ~errors.required]]
+                worst = (np.max if spec.goal == "minimize" else np.min)(values, axis=1)
+                unit = response.units[verdict.measure].replace("percent", "%")
+                label = labelled(spec.name, unit)
+                figures.append(
+                    Figure(
+                        f"Convergence of {spec.name}", [Trace(spec.name, done, worst)], "Evaluations", label
+                    )
+                )
+        return figures

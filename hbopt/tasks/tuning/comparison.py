@@ -1,0 +1,70 @@
+"""The three tuning methods side by side, from one start."""
+
+from __future__ import annotations
+
+from dataclasses import dataclass
+from typing import TYPE_CHECKING, Any
+
+from hbopt.optimize.newton.descent import ENDINGS
+from hbopt.optimize.trust_region.loop import Status
+from hbopt.results import Callback, Figure, Result, Table, Trace
+from hbopt.tasks.tuning.tune import METHODS, Tuning, tune
+
+if TYPE_CHECKING:
+    from hbopt.study.definition import Study
+
+
+@dataclass(repr=False, eq=False)
+class Comparison(Result):
+    """`results` has each method's tuning."""
+
+    results: dict[str, Tuning]
+
+    title = "Tuning methods"
+
+    @property
+    def best(self) -> Tuning:
+        """The tuning with the least error, among those that meet the specs if any does."""
+        return min(self.results.values(), key=lambda result: (not result.specs_met, result.error))
+
+    @property
+    def design(self) -> dict[str, float]:
+        return self.best.design
+
+    def to_dict(self) -> dict[str, Any]:
+        return self.best.to_dict() | {"methods": {name: r.to_dict() for name, r in self.results.items()}}
+
+    def _tables(self) -> list[Table]:
+        columns = ("Method", "Iterations", "Evaluations", "Error", "Specs met", "Ending")
+        rows = [
+            (name, r.iterations, r.evaluations, r.error, r.specs_met, r.message)
+            for name, r in self.results.items()
+        ]
+        design, *others = self.best._tables()[1:]
+        title = f"Design by {self.best.method}"
+        return [Table("", columns, rows), Table(title, design.columns, design.rows), *others]
+
+    def _figures(self) -> list[Figure]:
+        histories = {name: [step.error or 0.0 for step in r.history] for name, r in self.results.items()}
+        traces = [Trace(name, list(range(len(errors))), errors) for name, errors in histories.items()]
+        log = all(min(errors) >= 0 for errors in histories.values())
+        convergence = Figure("Convergence", traces, "Iteration", "Error", ylog=log)
+        return [convergence, *self.best.response.figures(self.best.start_response)]
+
+
+def compare_tuning(
+    study: Study,
+    *,
+    max_iterations: int | None = None,
+    threads: int | None = None,
+    callback: Callback | None = None,
+) -> Comparison:
+    """Tune by Newton, Fletcher-Powell and classical Newton, and plot their errors against the iterations."""
+    results = {}
+    for method in METHODS:
+        results[method] = tune(
+            study, method, max_iterations=max_iterations, threads=threads, callback=callback
+        )
+        if results[method].message == ENDINGS[Status.STOPPED]:
+            break
+    return Comparison(results)

@@ -1,0 +1,1 @@
+"""Touchstone files and tables of S-parameters, in and out."""
