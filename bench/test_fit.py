@@ -16,7 +16,7 @@ from scipy.optimize import differential_evolution, dual_annealing, least_squares
 
 from bench.figures import report_methods
 from hbopt.tasks.fitting.data import read_request
-from hbopt.tasks.fitting.problem import Problem
+from hbopt.tasks.fitting.problem import FitProblem
 from hbopt.tasks.fitting.search import Effort, search
 from hbopt.touchstone.data import SData
 from tests.helpers import fitting
@@ -86,7 +86,7 @@ def score(run, target, seeds=SEEDS):
 @pytest.mark.parametrize("name", CASES)
 def test_time_to_the_best_fit(benchmark, name):
     case, target = Reference(name), TARGETS[name]
-    problem = Problem(case.study, read_request(case.study, {}))
+    problem = FitProblem(case.study, read_request(case.study, {}))
     problem.misfit()
 
     def reached(step):
@@ -149,7 +149,7 @@ def delays():
 def test_what_annealing_adds(benchmark, name):
     """How many of 128 descents reach the best fit from annealed starts, and from random ones."""
     study, target = delays() if name == "delays" else (Reference(name).study, TARGETS[name])
-    problem = Problem(study, read_request(study, {}))
+    problem = FitProblem(study, read_request(study, {}))
 
     def count(length):
         found = search(problem, Effort(1, True, 16, length, 1))

@@ -1,7 +1,7 @@
 import numpy as np
 from numpy.typing import NDArray
 
-from hbopt._kernels.layout import Anchor, Floats, Integers, Program
+from hbopt._kernels.layout import Floats, Integers, Predictor, Program
 
 lanes: int
 
@@ -9,7 +9,7 @@ class Runner:
     solution_size: int
     function: int
     context: int
-    def __init__(self, program: Program, anchor: Anchor) -> None: ...
+    def __init__(self, program: Program, predictor: Predictor) -> None: ...
     def run(
         self, x: Floats, out: Floats, faults: Integers, cancelled: Integers, solutions: Floats | None = None
     ) -> None: ...

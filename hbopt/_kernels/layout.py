@@ -101,7 +101,7 @@ class Program:
 
 
 @dataclass(frozen=True)
-class Anchor:
+class Predictor:
     """Where Newton's method starts: a polynomial in (x - center) * reach for each balance.
 
     Without coefficients each row is solved from a cold start or, if `chained`, from the row before.

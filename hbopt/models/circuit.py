@@ -10,7 +10,7 @@ import numpy as np
 
 from hbopt.errors import InputError, Location
 from hbopt.models.base import Array, Batch, Model
-from hbopt.simulator.run.compiled import Plan, Problem
+from hbopt.simulator.run.compiled import CircuitRequest, CompiledCircuit
 from hbopt.simulator.run.measures import Measure
 from hbopt.simulator.run.solver import Solver
 
@@ -45,10 +45,10 @@ class CircuitModel(Model):
         circuit._check_movable(canonical)
         self.nominal = np.array([circuit.value(name) for name in canonical], dtype=float)
         moved = {circuit.resolve(name): how for name, how in (follow or {}).items()}
-        problem = Problem(
+        problem = CircuitRequest(
             circuit.copy(), dict(measures), list(canonical), self.nominal.tolist(), moved, where or {}
         )
-        self._solver = Solver(plan := Plan(problem))
+        self._solver = Solver(plan := CompiledCircuit(problem))
         self.outputs = plan.outputs
         self.gradient_methods = ("east", "fast", "hessian") if plan.has_hessians else ("east", "fast")
 
@@ -111,8 +111,8 @@ class CircuitModel(Model):
         return twin
 
     def __getstate__(self) -> dict[str, Any]:
-        return vars(self) | {"_solver": (self._solver.plan.problem, self._solver.known_anchor)}
+        return vars(self) | {"_solver": (self._solver.plan.problem, self._solver.known_predictor)}
 
     def __setstate__(self, state: dict[str, Any]) -> None:
-        problem, anchor = state["_solver"]
-        vars(self).update(state, _solver=Solver(Plan(problem), anchor))
+        problem, predictor = state["_solver"]
+        vars(self).update(state, _solver=Solver(CompiledCircuit(problem), predictor))

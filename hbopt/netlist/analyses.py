@@ -11,7 +11,7 @@ from hbopt.errors import InputError
 from hbopt.language.parse import names
 from hbopt.language.tree import Number, Tree
 from hbopt.netlist.blocks import PARAM_CARDS, reading
-from hbopt.netlist.cards import GROUND, Balance, Grid, Netlist, Noise, Parameter, Step, Sweep
+from hbopt.netlist.cards import GROUND, Grid, HarmonicBalanceCard, Netlist, Noise, Parameter, Step, Sweep
 from hbopt.netlist.scan import Card, Scanner, Value
 from hbopt.netlist.scope import Scope
 from hbopt.netlist.sweeps import SPACINGS, check_fixed, frequencies, steps, whole
@@ -107,7 +107,7 @@ class Analyses:
             raise InputError(f".hb has {len(tones)} tones, but numfreq gives {len(harmonics)} numbers")
         order = self.max_order or (max(harmonics) if self.diamond else None)
         each = tuple(harmonics * (len(tones) // len(harmonics)))
-        self.keep("hb", Balance(tuple(tones), each, order, card.where), card)
+        self.keep("hb", HarmonicBalanceCard(tuple(tones), each, order, card.where), card)
 
     def sweep(self, scanner: Scanner) -> Sweep:
         spacing = scanner.word

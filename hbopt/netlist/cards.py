@@ -53,7 +53,7 @@ class Element:
 
 
 @dataclass(frozen=True)
-class Balance:
+class HarmonicBalanceCard:
     """`.hb`: tones in Hz, harmonics of each, and the highest mixing order if the box is cut."""
 
     tones: tuple[Tree, ...]
@@ -122,7 +122,7 @@ class Netlist:
     elements: dict[str, Element] = field(default_factory=dict)
     spreads: dict[str, Spread] = field(default_factory=dict)
     op: bool = False
-    hb: Balance | None = None
+    hb: HarmonicBalanceCard | None = None
     ac: Sweep | None = None
     sp: Sweep | None = None
     noise: Noise | None = None

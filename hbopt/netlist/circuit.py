@@ -17,7 +17,17 @@ from hbopt.files import PathLike, plain_lines, read_text, write_atomic
 from hbopt.language.parse import parse
 from hbopt.language.tree import Call, Name, Number, Probe, Tree
 from hbopt.netlist import values
-from hbopt.netlist.cards import Balance, Element, ModelCard, Netlist, Noise, Parameter, Spread, Step, Sweep
+from hbopt.netlist.cards import (
+    Element,
+    HarmonicBalanceCard,
+    ModelCard,
+    Netlist,
+    Noise,
+    Parameter,
+    Spread,
+    Step,
+    Sweep,
+)
 from hbopt.netlist.deck import MAX_NOTES
 from hbopt.netlist.reader import read_netlist
 from hbopt.netlist.rewrite import rewrite
@@ -53,7 +63,7 @@ class Circuit:
     elements = _Field[dict[str, Element]]()
     spreads = _Field[dict[str, Spread]]()
     op = _Field[bool]()
-    hb = _Field[Balance | None]()
+    hb = _Field[HarmonicBalanceCard | None]()
     ac = _Field[Sweep | None]()
     sp = _Field[Sweep | None]()
     noise = _Field[Noise | None]()

@@ -9,7 +9,7 @@ from numpy.typing import NDArray
 
 from hbopt.models.base import Array, Batch, Model
 from hbopt.models.gradients import with_gradients
-from hbopt.optimize.trust_region.loop import Problem
+from hbopt.optimize.trust_region.loop import ErrorProblem
 from hbopt.study.specs import Errors
 
 if TYPE_CHECKING:
@@ -18,7 +18,7 @@ if TYPE_CHECKING:
 _HUGE = 1e12
 
 
-class DesignErrors(Problem):
+class DesignErrors(ErrorProblem):
     """The errors that `chosen` marks, over the unit cube of the variables, one outcome after another.
 
     The outcomes keep their `deviations` as the design moves. Without deviations there is only the nominal.
@@ -102,7 +102,7 @@ class DesignErrors(Problem):
         return self.model.refresh()
 
 
-class Weighted(Problem):
+class Weighted(ErrorProblem):
     """The errors of outcomes times `weights`. An outcome that has none fails by `lost`, wherever it moves."""
 
     def __init__(self, outcomes: DesignErrors, weights: Array, lost: float) -> None:

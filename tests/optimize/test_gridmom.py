@@ -17,7 +17,7 @@ from scipy.optimize import (
 
 from hbopt.errors import InputError
 from hbopt.optimize import gridmom, nelder_mead
-from hbopt.optimize.constrained.archive import EQUALITY, INEQUALITY, Archive, Problem
+from hbopt.optimize.constrained.archive import EQUALITY, INEQUALITY, Archive, ConstrainedProblem
 from hbopt.optimize.constrained.lagrangian import Lagrangian
 from hbopt.optimize.constrained.starting import uniform_design
 from hbopt.optimize.constrained.surrogate import fit
@@ -207,7 +207,7 @@ def test_the_model_grows_with_the_points(count, shape):
     bend = (bend + bend.T) * {"linear": 0, "diagonal": np.eye(4), "full": 1}[shape]
     points = np.vstack([np.zeros(4), random.normal(size=(count - 1, 4))])
     archive = archive_of(lambda x: ((x @ slope + (x @ bend * x).sum(axis=1) / 2)[:, None], None), points)
-    model = fit(Problem(archive, [0], [0]), 0, 2.0)
+    model = fit(ConstrainedProblem(archive, [0], [0]), 0, 2.0)
     assert model.gradient[0] == pytest.approx(slope, abs=1e-3)
     assert model.hessian[0] == pytest.approx(bend, abs=1e-3)
     assert ((model.hessian[0] != 0) == (bend != 0)).all()
@@ -216,7 +216,7 @@ def test_the_model_grows_with_the_points(count, shape):
 @given(st.integers(0, 10_000))
 def test_the_merit_is_the_least_over_its_slack_variables(seed):
     random = np.random.default_rng(seed)
-    merit = Lagrangian(Problem(None, range(6), [0, 0, 0, 1, INEQUALITY, EQUALITY]))
+    merit = Lagrangian(ConstrainedProblem(None, range(6), [0, 0, 0, 1, INEQUALITY, EQUALITY]))
     merit.multipliers = own = np.array([*random.dirichlet([1, 1, 1]), 1, random.random(), random.normal()])
     merit.penalties = mu = np.array([2.0, 2.0, 2.0, 1.0, *random.uniform(0.5, 5, 2)])
     y, t = random.normal(size=6), np.linspace(-6, 6, 48001)[:, None]

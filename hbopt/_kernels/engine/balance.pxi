@@ -39,7 +39,7 @@ ctypedef struct Monomial:
 
 cdef enum Factors:
     NO_FACTORS
-    SHARED      # one matrix for all outcomes, factored at the anchor
+    SHARED      # one matrix for all outcomes, factored at the predictor
     SINGLE      # one matrix, of the outcome that fills all lanes
     DENSE       # a matrix in each lane
     SPARSE      # a matrix of harmonic blocks in each lane
@@ -50,7 +50,7 @@ cdef enum:
 ctypedef struct Watch:
     int* cancelled      # set from another thread
     bint signalled      # a signal handler raised; its exception is pending
-    bint deaf
+    bint ignore_signals
     double next_check
 
 ctypedef struct Balance:
@@ -92,7 +92,7 @@ ctypedef struct Balance:
     vd* multipliers
     vd* flow_weights
 
-    # The start: a polynomial in the parameters, and the anchor's factors
+    # The start: a polynomial in the parameters, and the predictor's factors
     int monomial_count
     Monomial* monomials
     double* coefficients
@@ -146,7 +146,7 @@ cdef inline Py_ssize_t row_length(Py_ssize_t n) noexcept nogil:
 cdef bint interrupted(Watch* watch) noexcept nogil:
     cdef timespec now
     cdef double seconds
-    if not (watch.signalled or watch.deaf):
+    if not (watch.signalled or watch.ignore_signals):
         clock_gettime(CLOCK_MONOTONIC, &now)
         seconds = now.tv_sec + 1e-9 * now.tv_nsec
         if seconds > watch.next_check:

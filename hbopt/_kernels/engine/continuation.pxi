@@ -10,7 +10,7 @@ cdef bint settle(Balance* hb, int iterations, double tolerance) noexcept nogil:
     return not any_lane(newton(hb, splat(1), iterations, tolerance, True))
 
 
-cdef void stand_at(Balance* hb, Path path, double t) noexcept nogil:
+cdef void set_homotopy(Balance* hb, Path path, double t) noexcept nogil:
     hb.dc_level = t if path == SOURCES_UP else 1
     hb.ac_level = 1 if path == SHUNTS_DOWN else t
     hb.shunt = pow(1e-13, t) if path == SHUNTS_DOWN and t < 1 else 0
@@ -25,7 +25,7 @@ cdef bint follow(Balance* hb, Path path) noexcept nogil:
     cdef Py_ssize_t i
     cdef int attempts = 0
     if path == SHUNTS_DOWN:
-        stand_at(hb, path, 0)
+        set_homotopy(hb, path, 0)
         solved = settle(hb, 60, 1e-4)
     copy(last, hb.x, hb.size)
     while solved and t < 1:
@@ -34,7 +34,7 @@ cdef bint follow(Balance* hb, Path path) noexcept nogil:
             hb.x[i] = last[i]
             if last_step and step < 0.02:   # a long extrapolation would overshoot the junctions
                 hb.x[i] = last[i] + (last[i] - before[i]) * ((goal - t) / last_step)
-        stand_at(hb, path, goal)
+        set_homotopy(hb, path, goal)
         if settle(hb, 25, 1e-4 if goal < 1 else hb.tolerance):
             copy(before, last, hb.size)
             copy(last, hb.x, hb.size)
@@ -47,7 +47,7 @@ cdef bint follow(Balance* hb, Path path) noexcept nogil:
         solved = t == 1 or (step > 1e-5 and attempts < 150 and not interrupted(hb.watch))
     if path != SHUNTS_DOWN:
         hb.reached = max(hb.reached, t)
-    stand_at(hb, path, 1)
+    set_homotopy(hb, path, 1)
     return solved
 
 

@@ -164,7 +164,7 @@ cdef vd newton(Balance* hb, vd pending, int iterations, double tolerance, bint c
 
 
 cdef void predict(Balance* hb, vd* deviations) noexcept nogil:
-    """Start from the anchor's polynomial in the scaled deviations of the parameters."""
+    """Start from the predictor's polynomial in the scaled deviations of the parameters."""
     cdef Py_ssize_t i, count = hb.monomial_count
     hb.features[0] = splat(-1)
     for i in range(1, count):

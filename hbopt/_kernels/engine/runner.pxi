@@ -116,12 +116,12 @@ cdef int run_batch(Machine* m, const double* x, Py_ssize_t rows, double* out, Fa
 
 
 cdef int run_native(void* context, const double* x, int rows, double* out) noexcept nogil:
-    (<Machine*>context).watch.deaf = True     # the caller's loop answers to signals
+    (<Machine*>context).watch.ignore_signals = True     # the caller's loop answers to signals
     return run_batch(<Machine*>context, x, rows, out, NULL, NULL, 0)
 
 
 cdef class Runner:
-    """Runs one `Program` from one `Anchor`. It is not to be shared between threads."""
+    """Runs one `Program` from one `Predictor`. It is not to be shared between threads."""
 
     cdef Machine machine
     cdef list held
@@ -142,7 +142,7 @@ cdef class Runner:
     cdef vd* vectors(self, Py_ssize_t count) except NULL:
         return <vd*>self.space(count * sizeof(vd))
 
-    def __init__(self, program, anchor):
+    def __init__(self, program, predictor):
         cdef Machine* m = &self.machine
         cdef const int[::1] addresses = program.constant_addresses
         cdef const double[::1] values = program.constant_values
@@ -157,22 +157,22 @@ cdef class Runner:
         m.memory = self.vectors(program.memory)
         for i in range(addresses.shape[0]):
             m.memory[addresses[i]] = splat(values[i])
-        m.center = <double*>self.table(anchor.center, np.float64)
-        m.reach = <double*>self.table(anchor.reach, np.float64)
+        m.center = <double*>self.table(predictor.center, np.float64)
+        m.reach = <double*>self.table(predictor.reach, np.float64)
         m.deviations = self.vectors(m.input_count)
-        m.alone = not anchor.coefficients
+        m.alone = not predictor.coefficients
         m.watch.cancelled = &self.never
         m.balances = <Balance*>self.space(m.balance_count * sizeof(Balance))
         for i in range(m.balance_count):
             self.describe(m.balances + i, program.balances[i])
-            self.furnish(m.balances + i, program.balances[i])
-            m.balances[i].tolerance = anchor.tolerance
-            previous = i if anchor.chained else program.balances[i].previous
+            self.allocate(m.balances + i, program.balances[i])
+            m.balances[i].tolerance = predictor.tolerance
+            previous = i if predictor.chained else program.balances[i].previous
             m.balances[i].previous = m.balances + <int>previous if previous >= 0 else NULL
-            m.balances[i].patience = round(program.balances[i].structure.patience * anchor.patience)
+            m.balances[i].patience = round(program.balances[i].structure.patience * predictor.patience)
             self.solution_size += m.balances[i].size
-            if anchor.coefficients:
-                self.start(m.balances + i, anchor.monomials, anchor.coefficients[i], anchor.factors[i])
+            if predictor.coefficients:
+                self.start(m.balances + i, predictor.monomials, predictor.coefficients[i], predictor.factors[i])
 
     cdef int describe(self, Balance* hb, plan) except -1:
         cdef vd* memory = self.machine.memory
@@ -180,7 +180,7 @@ cdef class Runner:
         hb.stride, hb.all_samples = plan.frequencies, plan.transform.samples
         hb.unknowns, hb.flow_count = plan.unknowns, plan.flow_count
         use_frequencies(hb, True)
-        stand_at(hb, SOURCES_UP, 1)
+        set_homotopy(hb, SOURCES_UP, 1)
         hb.device_count, hb.slope_count, hb.bin_count = len(plan.devices), len(plan.slopes), len(plan.transform.bins)
         hb.a_count, hb.b_count = len(plan.a), len(plan.b)
         hb.block_count, hb.pivot_count = len(plan.structure.blocks), len(plan.structure.pivots)
@@ -207,7 +207,7 @@ cdef class Runner:
         hb.lane_factors = SPARSE if hb.pivot_count else DENSE if plan.structure.factor_in_lanes else NO_FACTORS
         return 0
 
-    cdef int furnish(self, Balance* hb, plan) except -1:
+    cdef int allocate(self, Balance* hb, plan) except -1:
         cdef Py_ssize_t n = hb.size, area = hb.width * hb.width, samples = hb.all_samples
         hb.x, hb.step, hb.best, hb.adjoint = self.vectors(n), self.vectors(n), self.vectors(n), self.vectors(n)
         hb.saved = self.vectors(3 * n)
@@ -249,7 +249,7 @@ cdef class Runner:
             if (solutions.shape[0], solutions.shape[1]) != (rows, self.solution_size):
                 raise ValueError("solutions has the wrong shape")
             kept = &solutions[0, 0]
-        m.watch.cancelled, m.watch.signalled, m.watch.deaf = &cancelled[0], False, False
+        m.watch.cancelled, m.watch.signalled, m.watch.ignore_signals = &cancelled[0], False, False
         with nogil:
             run_batch(m, &x[0, 0], rows, &out[0, 0], <Fault*>&faults[0, 0], kept, self.solution_size)
         m.watch.cancelled = &self.never

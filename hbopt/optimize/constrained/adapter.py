@@ -19,7 +19,15 @@ from hbopt.optimize.common.arguments import (
     read_scales,
     read_start,
 )
-from hbopt.optimize.constrained.archive import EQUALITY, INEQUALITY, Archive, Array, Problem, Status, Stop
+from hbopt.optimize.constrained.archive import (
+    EQUALITY,
+    INEQUALITY,
+    Archive,
+    Array,
+    ConstrainedProblem,
+    Status,
+    Stop,
+)
 
 if TYPE_CHECKING:
     from scipy.optimize import OptimizeResult
@@ -60,7 +68,7 @@ def _constraint(given: Any, size: int) -> _Constraint:
 
 
 class Front:
-    """A user's objective and constraints as a `Problem` in scaled coordinates, with the start at zero."""
+    """A user's objective and constraints as a `ConstrainedProblem` in scaled coordinates, with the start at zero."""
 
     def __init__(
         self,
@@ -142,7 +150,7 @@ class Front:
             blocks.append(block.reshape(size, x.size))
         return np.concatenate(parts), np.vstack(blocks)[:, self._free] * self._scale
 
-    def _pose(self, archive: Archive, ctol: float) -> Problem:
+    def _pose(self, archive: Archive, ctol: float) -> ConstrainedProblem:
         rows = [(0, 0, 1.0, 0.0)]  # column, group, gain, level
         first = 1
         for constraint, size in zip(self._constraints, self._sizes[1:], strict=True):
@@ -161,7 +169,7 @@ class Front:
                     rows.append((column, INEQUALITY, -1.0, low))
             first += size
         columns, group, gain, level = zip(*rows, strict=True)
-        return Problem(archive, columns, group, gain, level, tolerance=ctol)
+        return ConstrainedProblem(archive, columns, group, gain, level, tolerance=ctol)
 
     def watch(self) -> None:
         """Count an iteration, and show the callback the best point so far in the form it asks for."""

@@ -123,7 +123,7 @@ class Archive:
             column[start:stop] = part
 
 
-class Problem:
+class ConstrainedProblem:
     """Rows y = gain * (values[columns] - level) + offset of an archive, each marked by `group`.
 
     The objective is the sum, over the groups, of each group's largest row. The constraints are y <= 0

@@ -14,7 +14,7 @@ from collections.abc import Callable
 
 import numpy as np
 
-from hbopt.optimize.constrained.archive import INEQUALITY, Array, Problem, Status, Stop
+from hbopt.optimize.constrained.archive import INEQUALITY, Array, ConstrainedProblem, Status, Stop
 from hbopt.optimize.constrained.lagrangian import Lagrangian
 from hbopt.optimize.constrained.starting import find_values, hooke_jeeves, uniform_design
 from hbopt.optimize.constrained.surrogate import Quadratic, fit
@@ -42,7 +42,9 @@ class GridSearch:
     distance at which the refinement check looks; it is a fixed number of grid spacings.
     """
 
-    def __init__(self, problem: Problem, origin: Array, tolerance: float, watch: Callable[[], None]) -> None:
+    def __init__(
+        self, problem: ConstrainedProblem, origin: Array, tolerance: float, watch: Callable[[], None]
+    ) -> None:
         self.problem, self.archive = problem, problem.archive
         self.merit = Lagrangian(problem)
         self.resolution = self.radius = _FIRST_RESOLUTION

@@ -1,4 +1,4 @@
-"""The augmented Lagrangian of a `Problem`, and its minimum over quadratic models of the rows.
+"""The augmented Lagrangian of a `ConstrainedProblem`, and its minimum over quadratic models of the rows.
 
 With multipliers l and penalty factors m, each row y adds (v^2 - l^2) / (4 m), where v = max(l + 2 m y, 0),
 or v = l + 2 m y for an equality. A group of the objective is the least t with y <= t for all its rows,
@@ -11,7 +11,7 @@ from __future__ import annotations
 import numpy as np
 
 from hbopt.optimize.common.active_set import quadratic_step
-from hbopt.optimize.constrained.archive import Array, Problem
+from hbopt.optimize.constrained.archive import Array, ConstrainedProblem
 from hbopt.optimize.constrained.surrogate import Quadratic
 
 _LENGTHS = 0.6 ** np.arange(24.0)
@@ -21,7 +21,7 @@ _NEWTON_STEPS = 25
 class Lagrangian:
     """The merit of rows along a last axis. The constraints are aimed at `margin` inside their limits."""
 
-    def __init__(self, problem: Problem) -> None:
+    def __init__(self, problem: ConstrainedProblem) -> None:
         self.problem = problem
         self.multipliers, self.margin = np.zeros(problem.group.size), np.zeros(problem.group.size)
         self.penalties = np.ones(problem.group.size)  # the same for all rows of a group

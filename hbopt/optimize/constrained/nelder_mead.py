@@ -16,7 +16,7 @@ from numpy.typing import ArrayLike
 
 from hbopt.optimize.common.arguments import Function
 from hbopt.optimize.constrained.adapter import Front
-from hbopt.optimize.constrained.archive import INEQUALITY, Array, Problem, Status, Stop
+from hbopt.optimize.constrained.archive import INEQUALITY, Array, ConstrainedProblem, Status, Stop
 from hbopt.optimize.constrained.starting import find_values
 from hbopt.optimize.constrained.surrogate import fit
 
@@ -31,7 +31,9 @@ _IDLE_STEPS = 50  # without a new point, after which the simplex is going in cir
 class SimplexSearch:
     """One run of the method. `watch` is called after each iteration, and may raise `Stop`."""
 
-    def __init__(self, problem: Problem, origin: Array, tolerance: float, watch: Callable[[], None]) -> None:
+    def __init__(
+        self, problem: ConstrainedProblem, origin: Array, tolerance: float, watch: Callable[[], None]
+    ) -> None:
         self.problem, self.archive = problem, problem.archive
         self._origin, self._tolerance, self._watch = origin, tolerance, watch
         self._weights, self._margin = np.zeros(problem.group.size), np.zeros(problem.group.size)

@@ -8,7 +8,7 @@ from collections.abc import Callable
 import numpy as np
 
 from hbopt.errors import InputError
-from hbopt.optimize.constrained.archive import Archive, Array, Problem, Status, Stop
+from hbopt.optimize.constrained.archive import Archive, Array, ConstrainedProblem, Status, Stop
 
 _GENERATORS = 64  # of a lattice, that are compared
 
@@ -18,7 +18,9 @@ def check_start(start: str) -> None:
         raise InputError(f"the starting phase is 'hooke-jeeves' or 'uniform', not '{start}'")
 
 
-def find_values(problem: Problem, origin: Array, snap: Callable[[Array], Array] = np.asarray) -> int:
+def find_values(
+    problem: ConstrainedProblem, origin: Array, snap: Callable[[Array], Array] = np.asarray
+) -> int:
     """The point `origin`; if it has no values, the best that has, from a uniform design if need be."""
     archive = problem.archive
     (index,) = archive.evaluate(origin)
@@ -29,7 +31,7 @@ def find_values(problem: Problem, origin: Array, snap: Callable[[Array], Array] 
     return index if index in problem.defined() else problem.best()
 
 
-def _rough_merit(problem: Problem, index: int) -> Callable[[Array], Array]:
+def _rough_merit(problem: ConstrainedProblem, index: int) -> Callable[[Array], Array]:
     """A penalty function whose only scale is the size of the rows at one point."""
     size = abs(problem.rows(index))
     size[size == 0] = 1.0
@@ -42,7 +44,7 @@ def _rough_merit(problem: Problem, index: int) -> Callable[[Array], Array]:
     return merit
 
 
-def hooke_jeeves(problem: Problem, base: int, length: float) -> None:
+def hooke_jeeves(problem: ConstrainedProblem, base: int, length: float) -> None:
     """One round of exploratory moves along the axes, and a pattern move if more than one has paid."""
     archive, merit = problem.archive, _rough_merit(problem, base)
     best = base

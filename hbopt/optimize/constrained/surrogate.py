@@ -6,7 +6,7 @@ from dataclasses import dataclass
 
 import numpy as np
 
-from hbopt.optimize.constrained.archive import Array, Problem
+from hbopt.optimize.constrained.archive import Array, ConstrainedProblem
 
 #: Points for each coefficient of a least-squares fit.
 _SURPLUS = 1.5
@@ -37,7 +37,7 @@ class Quadratic:
         return self.gradient + self.hessian @ step
 
 
-def fit(problem: Problem, center: int, radius: float, *, linear: bool = False) -> Quadratic:
+def fit(problem: ConstrainedProblem, center: int, radius: float, *, linear: bool = False) -> Quadratic:
     """Models of the problem's rows that are good within `radius` of the point `center`.
 
     A row whose gradient is known there keeps it, and takes its curvature from the gradients nearby.

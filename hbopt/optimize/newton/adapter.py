@@ -20,7 +20,7 @@ from hbopt.optimize.common.arguments import (
     read_scales,
     read_start,
 )
-from hbopt.optimize.newton.descent import ENDINGS, Problem, Steps, descend
+from hbopt.optimize.newton.descent import ENDINGS, SmoothProblem, Steps, descend
 from hbopt.optimize.newton.line_search import Point
 from hbopt.optimize.trust_region.loop import Status
 
@@ -127,7 +127,7 @@ class Smooth:
 
     def minimize(
         self,
-        method: Callable[[Problem, Point], Steps],
+        method: Callable[[SmoothProblem, Point], Steps],
         tol: float,
         maxiter: int | None,
         callback: Function | None,
@@ -139,7 +139,7 @@ class Smooth:
         start = self._evaluate(self._start)
         if not start.defined:
             raise InputError("the function or its gradient is not finite at x0")
-        problem = Problem(self._evaluate, self._hessian, self._lower, self._upper, tol, tol)
+        problem = SmoothProblem(self._evaluate, self._hessian, self._lower, self._upper, tol, tol)
         limit = 200 * start.x.size if maxiter is None else maxiter
         end, _, status = descend(method, problem, start, limit, lambda now: self._watch(now, callback))
         result = self._report(end)

@@ -28,7 +28,7 @@ Steps: TypeAlias = Generator[Point, None, Status]
 
 
 @dataclass
-class Problem:
+class SmoothProblem:
     """A smooth function in a box, in variables of order one.
 
     A method has converged when the value changes by less than `ftol` of itself, or no variable by `xtol`.
@@ -61,8 +61,8 @@ class Problem:
 
 
 def descend(
-    method: Callable[[Problem, Point], Steps],
-    problem: Problem,
+    method: Callable[[SmoothProblem, Point], Steps],
+    problem: SmoothProblem,
     start: Point,
     max_iterations: int,
     watch: Callable[[Point], bool],

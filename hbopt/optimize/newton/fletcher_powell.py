@@ -15,7 +15,7 @@ from numpy.typing import ArrayLike, NDArray
 from hbopt.optimize.common.active_set import Array
 from hbopt.optimize.common.arguments import Function
 from hbopt.optimize.newton.adapter import Smooth
-from hbopt.optimize.newton.descent import Problem, Steps
+from hbopt.optimize.newton.descent import SmoothProblem, Steps
 from hbopt.optimize.newton.line_search import Point
 from hbopt.optimize.trust_region.loop import Status
 
@@ -26,7 +26,7 @@ _RESTART = 3  # iterations for each variable
 _FIRST_FALL = 0.1  # of the value
 
 
-def _direction(problem: Problem, point: Point, inverse: Array, free: NDArray[np.bool_]) -> Array:
+def _direction(problem: SmoothProblem, point: Point, inverse: Array, free: NDArray[np.bool_]) -> Array:
     """The quasi-Newton direction among the free variables that it does not take across a bound."""
     while True:
         direction = -(inverse @ (point.gradient * free)) * free
@@ -43,7 +43,7 @@ def _updated(inverse: Array, move: Array, change: Array) -> Array:
     return inverse + np.outer(move, move / curvature) - np.outer(image, image / (change @ image))
 
 
-def fletcher_powell_steps(problem: Problem, point: Point) -> Steps:
+def fletcher_powell_steps(problem: SmoothProblem, point: Point) -> Steps:
     """Iterate from `point`. Convergence is judged over a whole cycle, as single steps can be tiny."""
     size = point.x.size
     while True:

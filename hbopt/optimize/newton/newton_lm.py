@@ -15,7 +15,7 @@ from numpy.typing import ArrayLike, NDArray
 from hbopt.optimize.common.active_set import Array
 from hbopt.optimize.common.arguments import Function
 from hbopt.optimize.newton.adapter import Smooth
-from hbopt.optimize.newton.descent import Problem, Steps
+from hbopt.optimize.newton.descent import SmoothProblem, Steps
 from hbopt.optimize.newton.line_search import Point
 from hbopt.optimize.trust_region.loop import Status
 
@@ -47,19 +47,19 @@ class _Quadratic:
             shift = _FACTOR * max(shift, _SINGULAR * self.size) if shift else self.size
         return shift
 
-    def settled(self, problem: Problem, point: Point) -> bool:
+    def settled(self, problem: SmoothProblem, point: Point) -> bool:
         """Whether a full Newton step, with every curvature taken as positive, would gain nothing."""
         lengths = self.slopes / np.maximum(abs(self.curvatures), _SINGULAR * self.size)
         return problem.negligible(point, float(self.slopes @ lengths) / 2, self.axes @ lengths)
 
 
-def _hessian(problem: Problem, point: Point) -> Array:
+def _hessian(problem: SmoothProblem, point: Point) -> Array:
     """The Hessian, without the entries that are undefined here."""
     hessian = np.nan_to_num(problem.hessian(point), nan=0.0, posinf=0.0, neginf=0.0)
     return (hessian + hessian.T) / 2
 
 
-def _off_saddle(problem: Problem, point: Point, model: _Quadratic) -> Point | None:
+def _off_saddle(problem: SmoothProblem, point: Point, model: _Quadratic) -> Point | None:
     """A lower point along the most negative curvature, where the gradient shows no way on."""
     for length in () if model.convex else (0.1, -0.1, 0.01, -0.01, 0.001, -0.001):
         trial = problem.evaluate(np.clip(point.x + length * model.axes[:, 0], problem.lower, problem.upper))
@@ -68,7 +68,7 @@ def _off_saddle(problem: Problem, point: Point, model: _Quadratic) -> Point | No
     return None
 
 
-def _shifted(problem: Problem, point: Point, hessian: Array, shift: float) -> tuple[Array, float]:
+def _shifted(problem: SmoothProblem, point: Point, hessian: Array, shift: float) -> tuple[Array, float]:
     """The direction among the free variables that it does not take across a bound, and the shift it took."""
     free = problem.free(point)
     while free.any():
@@ -81,7 +81,7 @@ def _shifted(problem: Problem, point: Point, hessian: Array, shift: float) -> tu
     return np.zeros(free.size), shift
 
 
-def newton_steps(problem: Problem, point: Point) -> Steps:
+def newton_steps(problem: SmoothProblem, point: Point) -> Steps:
     """Iterate from `point` with the shift."""
     shift, idle = 0.0, 0
     while (free := problem.free(point)).any():
@@ -112,7 +112,7 @@ def newton_steps(problem: Problem, point: Point) -> Steps:
     return Status.CONVERGED
 
 
-def classical_newton_steps(problem: Problem, point: Point) -> Steps:
+def classical_newton_steps(problem: SmoothProblem, point: Point) -> Steps:
     """Iterate without the shift: along Newton's direction if it leads downhill, else by steepest descent."""
     while (free := problem.free(point)).any():
         model = _Quadratic(point, _hessian(problem, point), free)

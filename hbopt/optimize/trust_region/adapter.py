@@ -10,13 +10,13 @@ from numpy.typing import ArrayLike
 from hbopt.errors import InputError
 from hbopt.optimize.common.active_set import Array
 from hbopt.optimize.common.arguments import Function, read_bounds, read_start
-from hbopt.optimize.trust_region.loop import MESSAGES, Descent, Merit, Problem, Status, descend
+from hbopt.optimize.trust_region.loop import MESSAGES, Descent, ErrorProblem, Merit, Status, descend
 
 if TYPE_CHECKING:
     from scipy.optimize import OptimizeResult
 
 
-class _Callables(Problem):
+class _Callables(ErrorProblem):
     """A user's functions of x, seen as functions of the scaled distance from the start."""
 
     def __init__(

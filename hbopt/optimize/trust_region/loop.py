@@ -18,7 +18,7 @@ import numpy as np
 from hbopt.optimize.common.active_set import Array, quadratic_step
 
 
-class Problem(ABC):
+class ErrorProblem(ABC):
     """Errors as a function of variables that are scaled to order one."""
 
     @property
@@ -151,7 +151,7 @@ def _learn(curvature: Array, move: Array, change: Array) -> Array:
 
 
 def descend(
-    problem: Problem,
+    problem: ErrorProblem,
     merit: Merit,
     x: Array,
     lower: Array,

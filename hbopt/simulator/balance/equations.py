@@ -18,7 +18,7 @@ from hbopt.simulator.balance import jacobian as blocks
 from hbopt.simulator.balance.nonlinear import Devices, Kind
 from hbopt.simulator.network.bands import Band, check_pivots, split
 from hbopt.simulator.network.equations import SOURCE, Combination, Network
-from hbopt.simulator.network.spectrum import Lines
+from hbopt.simulator.network.spectrum import Spectrum
 
 _FEW_CONTROLS = 24
 _MOST_FILL = 400  # with many controls, a node that would couple more pairs than this stays an unknown
@@ -28,14 +28,14 @@ _TYPICAL_SLOPE = 1e-3
 class Balance:
     """An operating point is the case of no tones. `title` says in messages which analysis this is."""
 
-    def __init__(self, network: Network, lines: Lines, title: str) -> None:
+    def __init__(self, network: Network, lines: Spectrum, title: str) -> None:
         self.network, self.title = network, title
         controls = list(network.controls.values())
         self.bands = split(network, network.states, _MOST_FILL if len(controls) > _FEW_CONTROLS else math.inf)
-        spared = sorted({column for band in self.bands for column in band.elimination.spared})
-        if spared:
-            self.bands = split(network, sorted(set(network.states) - set(spared)))
-        self.unknowns = controls + spared
+        retained = sorted({column for band in self.bands for column in band.elimination.retained})
+        if retained:
+            self.bands = split(network, sorted(set(network.states) - set(retained)))
+        self.unknowns = controls + retained
         self._unknown_of = {column: k for k, column in enumerate(self.unknowns)}
         self._flow_of = {flow.column: k for k, flow in enumerate(network.flows)}
         self.size = 2 * len(lines)  # cells of a complex spectrum
@@ -142,16 +142,16 @@ class Stage:
     def __init__(self, balance: Balance, program: Assembler, stages: list[Stage]) -> None:
         self.balance, self.index = balance, len(stages)
         self.loops: Mapping[Kind, list[Loop]] = {}
-        health = [(band.count, band.elimination.health) for band in balance.bands]
+        pivot_growth = [(band.count, band.elimination.pivot_growth) for band in balance.bands]
         if balance.network.tones_vary:  # a mixing product that passes through zero needs a new plan too
-            health = [
+            pivot_growth = [
                 (n, value + g.less(band.omega, 0.0))
-                for (n, value), band in zip(health, balance.bands, strict=True)
+                for (n, value), band in zip(pivot_growth, balance.bands, strict=True)
             ]
         if balance.is_linear:
-            check_pivots(program, health)
+            check_pivots(program, pivot_growth)
             return
-        check_pivots(program, health, balance.stores)
+        check_pivots(program, pivot_growth, balance.stores)
         self.loops, self._controls = balance.devices.emit(program)
         program.step(SOLVE, self.index)
         alike = [

@@ -18,8 +18,8 @@ from hbopt.simulator.balance.equations import Balance, Stage
 from hbopt.simulator.network.bands import Arrays
 from hbopt.simulator.network.elimination import combine
 from hbopt.simulator.network.equations import Combination, Network, difference
-from hbopt.simulator.network.parameters import Scope
-from hbopt.simulator.network.spectrum import Lines
+from hbopt.simulator.network.parameters import ParameterScope
+from hbopt.simulator.network.spectrum import Spectrum
 from hbopt.simulator.network.stamping import stamp
 
 
@@ -31,10 +31,12 @@ class Tap(NamedTuple):
 
 
 class Harmonic:
-    def __init__(self, space: Workspace, scope: Scope, card: cards.Balance, at: str) -> None:
+    def __init__(
+        self, space: Workspace, scope: ParameterScope, card: cards.HarmonicBalanceCard, at: str
+    ) -> None:
         tones = [scope.evaluate(tone, card.where) for tone in card.tones]
         try:
-            self.lines = lines = Lines(
+            self.lines = lines = Spectrum(
                 [space.nominal.number(f) for f in tones], card.harmonics, card.max_order
             )
             self.network = Network(space, "hb", lines.frequencies, lines, tones)

@@ -11,7 +11,7 @@ from typing import Any, NamedTuple
 import numpy as np
 
 from hbopt._kernels import engine
-from hbopt._kernels.layout import BAD_PIVOT, CHECK, RUN, SOLVED, Anchor, Floats, Integers, Program
+from hbopt._kernels.layout import BAD_PIVOT, CHECK, RUN, SOLVED, Floats, Integers, Predictor, Program
 from hbopt.compiler.assemble import Assembler
 from hbopt.compiler.graph import Expr, Scalar
 from hbopt.errors import InputError, SolveError
@@ -24,7 +24,7 @@ _PIECE = 3_000_000  # operations that are worth handing to another thread
 
 
 @dataclass(frozen=True, eq=False)
-class Compiled:
+class CompiledProgram:
     program: Program
     balances: Sequence[Balance]
     cost: int  # a rough count of the operations for one set of lanes
@@ -37,7 +37,7 @@ class Compiled:
         return SolveError(*self.balances[balance].failure(unknown, thousandths / 1000))
 
 
-def finish(program: Assembler, stages: Sequence[Stage], outputs: Sequence[Scalar]) -> Compiled:
+def finish(program: Assembler, stages: Sequence[Stage], outputs: Sequence[Scalar]) -> CompiledProgram:
     """The program that ends by computing these outputs."""
     addresses = program.keep(outputs)
     check_memory(program.space.size * CELL_BYTES, "this analysis")
@@ -45,12 +45,12 @@ def finish(program: Assembler, stages: Sequence[Stage], outputs: Sequence[Scalar
     whole = program.program(addresses, [stage.plan() for stage in stages])
     cost = sum((count + 3) * (stop - start) for kind, count, start, stop, _ in whole.steps if kind == RUN)
     cost += sum(10 * stage.balance.devices.cost for stage in stages)
-    return Compiled(whole, [stage.balance for stage in stages], cost + 8 * len(outputs) + 1)
+    return CompiledProgram(whole, [stage.balance for stage in stages], cost + 8 * len(outputs) + 1)
 
 
-def cold(center: Sequence[float] | Floats, *, chained: bool = False) -> Anchor:
-    """An anchor that gives no start."""
-    return Anchor(np.array(center, dtype=float), np.zeros(len(center)), TIGHT, chained=chained)
+def cold(center: Sequence[float] | Floats, *, chained: bool = False) -> Predictor:
+    """A predictor that gives no start."""
+    return Predictor(np.array(center, dtype=float), np.zeros(len(center)), TIGHT, chained=chained)
 
 
 def count_threads(threads: int | None) -> int:
@@ -61,7 +61,7 @@ def count_threads(threads: int | None) -> int:
     return threads
 
 
-class Run(NamedTuple):
+class EngineRun(NamedTuple):
     values: Floats
     faults: Integers  # for each row: status, balance, unknown, and thousandths of the drive that were reached
     solutions: Floats | None
@@ -72,10 +72,10 @@ class Run(NamedTuple):
 
 
 class Machine:
-    """One program from one anchor. Any thread may call it: each call borrows a workspace."""
+    """One program from one predictor. Any thread may call it: each call borrows a workspace."""
 
-    def __init__(self, compiled: Compiled, anchor: Anchor) -> None:
-        self.compiled, self.anchor = compiled, anchor
+    def __init__(self, compiled: CompiledProgram, predictor: Predictor) -> None:
+        self.compiled, self.predictor = compiled, predictor
         self.idle: list[Any] = []
         self._calls: dict[int, Integers] = {}  # the flag that cancels each call under way
 
@@ -87,19 +87,21 @@ class Machine:
         """A new workspace. One that is not `checked` goes on with pivots that have become poor."""
         program = self.compiled.program
         steps = [step for step in program.steps if checked or step[0] != CHECK]
-        return engine().Runner(replace(program, steps=steps), self.anchor)
+        return engine().Runner(replace(program, steps=steps), self.predictor)
 
-    def run(self, x: Floats, threads: int | None = 1, *, solutions: bool = False) -> Run:
+    def run(self, x: Floats, threads: int | None = 1, *, solutions: bool = False) -> EngineRun:
         program, rows = self.compiled.program, len(x)
         size = sum(plan.unknowns * (2 * plan.frequencies - 1) for plan in program.balances)
-        found = Run(
+        found = EngineRun(
             np.empty((rows, len(program.outputs))),
             np.zeros((rows, 4), dtype=np.int32),
             np.empty((rows, size)) if solutions else None,
         )
         workers = count_threads(threads)
         length = (
-            _GROUP * max(_PIECE // self.compiled.cost, 1) if workers > 1 and not self.anchor.chained else rows
+            _GROUP * max(_PIECE // self.compiled.cost, 1)
+            if workers > 1 and not self.predictor.chained
+            else rows
         )
         # A last row by itself would be solved another way than beside others, so it joins the piece before.
         starts = [0, *range(length, rows - 1, length)] if rows else []

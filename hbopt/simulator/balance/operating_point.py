@@ -17,17 +17,17 @@ from hbopt.simulator.balance.machine import solve_nominal
 from hbopt.simulator.network.bands import check_pivots, singular
 from hbopt.simulator.network.elimination import Elimination, NoPivot, combine
 from hbopt.simulator.network.equations import SOURCE, Combination, Network, accumulate, difference
-from hbopt.simulator.network.parameters import Scope
-from hbopt.simulator.network.spectrum import Lines
+from hbopt.simulator.network.parameters import ParameterScope
+from hbopt.simulator.network.spectrum import Spectrum
 from hbopt.simulator.network.stamping import stamp
 from hbopt.simulator.network.system import Solution, System, differentiate, ruled
 
 
 class OperatingPoint:
-    def __init__(self, space: Workspace, scope: Scope, at: str) -> None:
+    def __init__(self, space: Workspace, scope: ParameterScope, at: str) -> None:
         self.network = network = Network(space, "op", np.zeros(1))
         stamp(network, scope)
-        self.balance = Balance(network, Lines((), ()), f"the operating point{at}")
+        self.balance = Balance(network, Spectrum((), ()), f"the operating point{at}")
         self._rows = self.balance.bands[0].rows
         self._slopes: dict[Expr, Solution] = {}
         self._values = {column: self._ruled(column, z) for column, z in self.balance.solutions[0].items()}
@@ -109,4 +109,4 @@ class OperatingPoint:
     def emit(self, program: Assembler, stages: list[Stage], *, derivatives: bool) -> None:
         Stage(self.balance, program, stages)
         if derivatives and self._slopes:
-            check_pivots(program, [(1, self._jacobian.factors.health)])
+            check_pivots(program, [(1, self._jacobian.factors.pivot_growth)])

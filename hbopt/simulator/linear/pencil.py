@@ -20,7 +20,7 @@ from hbopt.language.tree import Number, Probe
 from hbopt.netlist.cards import GROUND, Element
 from hbopt.simulator.balance.operating_point import OperatingPoint
 from hbopt.simulator.network.equations import SOURCE, Combination, Network, difference
-from hbopt.simulator.network.parameters import Scope
+from hbopt.simulator.network.parameters import ParameterScope
 from hbopt.simulator.network.stamping import NeedsBias, stamp
 
 if TYPE_CHECKING:
@@ -114,7 +114,7 @@ def _check_lumped(circuit: Circuit) -> None:
 
 
 def _stamped(circuit: Circuit) -> Network:
-    space, scope, frequencies = Workspace(), Scope(_with_states(circuit), {}), np.ones(1)
+    space, scope, frequencies = Workspace(), ParameterScope(_with_states(circuit), {}), np.ones(1)
     try:
         stamp(network := Network(space, "ac", frequencies), scope)
     except NeedsBias:

@@ -18,7 +18,7 @@ from hbopt.language.tree import FREQUENCY, Vector
 from hbopt.simulator.balance.operating_point import OperatingPoint
 from hbopt.simulator.network.bands import Arrays, Band, check_pivots, split
 from hbopt.simulator.network.equations import SOURCE, Combination, Network, Port, difference
-from hbopt.simulator.network.parameters import Scope
+from hbopt.simulator.network.parameters import ParameterScope
 from hbopt.simulator.network.stamping import NeedsBias, stamp
 from hbopt.simulator.network.system import System
 
@@ -55,7 +55,11 @@ class Linearized:
 
 class SmallSignal:
     def __init__(
-        self, space: Workspace, scope: Scope, frequencies: Sequence[float], op: Callable[[], OperatingPoint]
+        self,
+        space: Workspace,
+        scope: ParameterScope,
+        frequencies: Sequence[float],
+        op: Callable[[], OperatingPoint],
     ) -> None:
         self.frequencies = np.array(frequencies, dtype=float)
         try:
@@ -108,5 +112,5 @@ class SmallSignal:
         return self.reals(figure)
 
     def emit(self, program: Assembler, leaves: Collection[Expr]) -> None:
-        health = [(band.count, band.elimination.health) for band in self._bands]
-        check_pivots(program, health, self._arrays.stores(leaves))
+        pivot_growth = [(band.count, band.elimination.pivot_growth) for band in self._bands]
+        check_pivots(program, pivot_growth, self._arrays.stores(leaves))

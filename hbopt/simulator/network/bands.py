@@ -117,12 +117,12 @@ def singular(network: Network, rows: dict[int, Combination], column: int, freque
 
 
 def check_pivots(
-    program: Assembler, health: Sequence[tuple[int, Scalar]], stores: Sequence[Targets] = ()
+    program: Assembler, pivot_growth: Sequence[tuple[int, Scalar]], stores: Sequence[Targets] = ()
 ) -> None:
-    """Stop the outcomes whose pivots are poor. Each band gives its count and health, and perhaps `stores`."""
+    """Stop the outcomes whose pivots are poor. Each band gives its count and pivot_growth, and perhaps `stores`."""
     address = program.space.reserve(1)
     program.step(CLEAR, 0, address, address + 1)
-    for (count, value), own in zip(health, stores or [()] * len(health), strict=True):
+    for (count, value), own in zip(pivot_growth, stores or [()] * len(pivot_growth), strict=True):
         program.define(count, own, [(value, address)] if isinstance(value, Expr) else [])
     program.step(CHECK, 0, address)
 

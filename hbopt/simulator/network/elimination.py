@@ -1,7 +1,7 @@
 """Sparse Gaussian elimination on expression graphs: its result is code, which every outcome then runs.
 
 Pivots are chosen once, by Markowitz's rule among those that are large enough at the nominal values and at
-all frequencies of a band. `health` tells an outcome whose pivots have become too small for that choice.
+all frequencies of a band. `pivot_growth` tells an outcome whose pivots have become too small for that choice.
 """
 
 from __future__ import annotations
@@ -43,7 +43,7 @@ class _Step(NamedTuple):
 class Elimination:
     """Removes `columns` from the equations `rows`, but for those that would fill more than `most_fill` entries.
 
-    `remaining` holds the equations that are left, and `spared` the columns that were not removed.
+    `remaining` holds the equations that are left, and `retained` the columns that were not removed.
     """
 
     def __init__(
@@ -55,8 +55,8 @@ class Elimination:
         most_fill: float = np.inf,
     ) -> None:
         self.remaining = {row: dict(entries) for row, entries in rows.items()}
-        self.health: Scalar = 0.0
-        self.spared: list[int] = []
+        self.pivot_growth: Scalar = 0.0
+        self.retained: list[int] = []
         self._steps: list[_Step] = []
         self._rows_of: dict[int, dict[int, None]] = {column: {} for column in columns}
         self._numbers: dict[int, dict[int, Any]] = {}  # of the columns still to go, with rows scaled
@@ -91,7 +91,7 @@ class Elimination:
         work = 0.5 * (isinstance(pivot.re, Expr) + isinstance(pivot.im, Expr))
         return (len(self.remaining[row]) - 1) * (len(self._rows_of[column]) - 1) + work
 
-    def _hope(self, column: int) -> float:
+    def _markowitz_bound(self, column: int) -> float:
         rows = self._rows_of[column]
         return (
             2 * len(rows) if len(rows) > _HUB else min((self._cost(row, column) for row in rows), default=0)
@@ -114,7 +114,7 @@ class Elimination:
         raise NoPivot(column)
 
     def _run(self, most_fill: float) -> None:
-        keys = {column: self._hope(column) for column in self._rows_of}
+        keys = {column: self._markowitz_bound(column) for column in self._rows_of}
         queue = [(key, column) for column, key in keys.items()]
         heapq.heapify(queue)
         while queue:
@@ -128,10 +128,10 @@ class Elimination:
                 continue
             del keys[column]
             if cost > most_fill:
-                self.spared.append(column)
+                self.retained.append(column)
                 continue
             for touched in self._pivot(row, column, size):
-                if touched in keys and (key := self._hope(touched)) != keys[touched]:
+                if touched in keys and (key := self._markowitz_bound(touched)) != keys[touched]:
                     keys[touched] = key
                     heapq.heappush(queue, (key, touched))
 
@@ -143,7 +143,9 @@ class Elimination:
             # With nothing below it a pivot harms no other row, and is small at any sharp resonance.
             growth = _GROWTH if len(self._rows_of[column]) > 1 else _SINGULAR
             plain = g.is_zero(pivot.re) or g.is_zero(pivot.im)
-            self.health += (inverse.norm() if plain else g.div(1.0, pivot.norm())) * (size / growth) ** 2
+            self.pivot_growth += (inverse.norm() if plain else g.div(1.0, pivot.norm())) * (
+                size / growth
+            ) ** 2
         for other in numbers:
             del self._rows_of[other][row]
         lower = {}

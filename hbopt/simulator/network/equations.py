@@ -23,7 +23,7 @@ from hbopt.devices.base import GROUND, Unknown
 from hbopt.errors import InputError, Location, suggest
 from hbopt.netlist.cards import GROUND as GROUND_NODE
 from hbopt.netlist.cards import GROUND_NAMES
-from hbopt.simulator.network.spectrum import Lines
+from hbopt.simulator.network.spectrum import Spectrum
 
 SOURCE = -2  # the column of the constant 1
 Combination: TypeAlias = dict[int, Cx]  # a coefficient for each column, or a value for each row
@@ -107,7 +107,7 @@ class Network:
         space: Workspace,
         analysis: str,
         frequencies: NDArray[np.float64],
-        lines: Lines | None = None,
+        lines: Spectrum | None = None,
         tones: Sequence[Scalar] = (),
     ) -> None:
         self.space, self.analysis, self.frequencies = space, analysis, frequencies

@@ -20,7 +20,7 @@ if TYPE_CHECKING:
 Override: TypeAlias = Callable[[Callable[[], Scalar]], Scalar]
 
 
-class Scope:
+class ParameterScope:
     """The value of every parameter, by canonical name."""
 
     def __init__(self, circuit: Circuit, overrides: Mapping[str, Override]) -> None:
@@ -119,7 +119,7 @@ def _default(element: Element, key: str) -> float:
 class ElementValues:
     """One element's values, as its device reads them."""
 
-    def __init__(self, scope: Scope, element: Element) -> None:
+    def __init__(self, scope: ParameterScope, element: Element) -> None:
         self._scope = scope
         self._element = element
 

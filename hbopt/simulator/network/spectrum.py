@@ -21,7 +21,7 @@ MOST_LINES = 4096
 _SAME = 1e-9  # frequencies this close, relative to the highest tone, are one
 
 
-class Lines:
+class Spectrum:
     """The mixing products within the harmonics of each tone: DC first, then by ascending frequency."""
 
     def __init__(

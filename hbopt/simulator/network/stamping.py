@@ -31,7 +31,7 @@ from hbopt.simulator.network.equations import (
     difference,
 )
 from hbopt.simulator.network.grounding import Branch, Paths
-from hbopt.simulator.network.parameters import ElementValues, Scope
+from hbopt.simulator.network.parameters import ElementValues, ParameterScope
 
 _SMALL_RESISTANCE = 1e-2  # below this, a conductance would swamp its neighbours' digits
 
@@ -56,7 +56,9 @@ def _no_bias(a: Unknown, b: Unknown) -> Scalar:
     raise NeedsBias
 
 
-def stamp(network: Network, scope: Scope, bias: Callable[[Unknown, Unknown], Scalar] = _no_bias) -> None:
+def stamp(
+    network: Network, scope: ParameterScope, bias: Callable[[Unknown, Unknown], Scalar] = _no_bias
+) -> None:
     """Fill the network. For small signals, `bias` gives x[a] - x[b] at the operating point."""
     elements = scope.circuit.elements.values()
     if not elements:
@@ -77,7 +79,9 @@ def stamp(network: Network, scope: Scope, bias: Callable[[Unknown, Unknown], Sca
 class _Builder:
     """See `devices.base.Builder`."""
 
-    def __init__(self, network: Network, scope: Scope, bias: Callable[[Unknown, Unknown], Scalar]) -> None:
+    def __init__(
+        self, network: Network, scope: ParameterScope, bias: Callable[[Unknown, Unknown], Scalar]
+    ) -> None:
         self._network, self._scope, self._bias = network, scope, bias
         self._paths = Paths(network)
         self._branches: dict[

@@ -20,10 +20,10 @@ from hbopt.errors import InputError, Location
 from hbopt.language.outputs import Output, flatten
 from hbopt.simulator.balance.adjoint import Adjoint, tapped
 from hbopt.simulator.balance.equations import Stage
-from hbopt.simulator.balance.machine import Compiled, finish
-from hbopt.simulator.network.parameters import Override, Scope
+from hbopt.simulator.balance.machine import CompiledProgram, finish
+from hbopt.simulator.network.parameters import Override, ParameterScope
 from hbopt.simulator.run.measures import Measure, Measures
-from hbopt.simulator.run.point import Point
+from hbopt.simulator.run.point import SweepPoint
 from hbopt.units import engineering
 
 if TYPE_CHECKING:
@@ -49,7 +49,7 @@ def _compiling() -> Iterator[None]:
 
 
 @dataclass(frozen=True)
-class Problem:
+class CircuitRequest:
     """What to compile. `parameters` are canonical names; one in `follow` moves with its own expression too."""
 
     circuit: Circuit
@@ -69,13 +69,13 @@ def _override(x: Scalar, nominal: float, how: str | None) -> Override:
     return value
 
 
-class Plan:
+class CompiledCircuit:
     """Pivots, and whatever else needs numbers, are chosen at the row `at`: by default the nominal one."""
 
-    def __init__(self, problem: Problem, at: Sequence[float] | None = None) -> None:
+    def __init__(self, problem: CircuitRequest, at: Sequence[float] | None = None) -> None:
         self.problem, self._space = problem, Workspace()
         self.at = problem.nominal if at is None else at
-        self._programs: dict[tuple[tuple[int, ...], str], Compiled] = {}
+        self._programs: dict[tuple[tuple[int, ...], str], CompiledProgram] = {}
         self.outputs: dict[str, Output] = {}
         self._values: list[Scalar] = []
         with _compiling():
@@ -88,14 +88,14 @@ class Plan:
                 except InputError as error:
                     raise InputError(f"measure '{name}': {error.cause}", problem.where.get(name)) from None
 
-    def _points(self) -> list[Point]:
+    def _points(self) -> list[SweepPoint]:
         problem, circuit, space = self.problem, self.problem.circuit, self._space
         overrides = {
             name: _override(space.input(name, value), nominal, problem.follow.get(name))
             for name, nominal, value in zip(problem.parameters, problem.nominal, self.at, strict=True)
         }
         if circuit.step is None:
-            return [Point(space, Scope(circuit, overrides))]
+            return [SweepPoint(space, ParameterScope(circuit, overrides))]
         stepped, unit = (
             circuit.resolve(circuit.step.name, circuit.step.where),
             circuit.unit(circuit.step.name),
@@ -105,9 +105,9 @@ class Plan:
                 f"'{circuit.step.name}' is stepped, so it cannot also be varied", circuit.step.where
             )
         return [
-            Point(
+            SweepPoint(
                 space,
-                Scope(circuit, overrides | {stepped: _override(value, value, None)}),
+                ParameterScope(circuit, overrides | {stepped: _override(value, value, None)}),
                 f" at {circuit.step.name} = {engineering(value, unit)}",
             )
             for value in circuit.step.values
@@ -127,7 +127,7 @@ class Plan:
     def has_hessians(self) -> bool:
         return not any(point.harmonic for point in self.points)
 
-    def program(self, wrt: Sequence[int] = (), method: str = "east") -> Compiled:
+    def program(self, wrt: Sequence[int] = (), method: str = "east") -> CompiledProgram:
         """Its outputs are the values, then their gradients, then for "hessian" their second derivatives."""
         key = (tuple(wrt), method if wrt else "")
         if key not in self._programs:
@@ -136,7 +136,7 @@ class Plan:
                     self._programs[key] = self._compile([self._space.inputs[k] for k in wrt], key[1])
         return self._programs[key]
 
-    def _compile(self, wrt: Sequence[Expr], method: str) -> Compiled:
+    def _compile(self, wrt: Sequence[Expr], method: str) -> CompiledProgram:
         derivatives, rows = self._space.derivatives, range(self.width)
         slopes = [derivatives.of(self._values, p) for p in wrt]
         gradients = [[column[row] for column in slopes] for row in rows]

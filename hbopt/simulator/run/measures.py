@@ -12,7 +12,7 @@ from hbopt.errors import InputError, Location, suggest, warn
 from hbopt.language.evaluate import evaluate
 from hbopt.language.parse import parse, subtrees
 from hbopt.language.tree import Call, Index, Name, Probe, Tree, Vector
-from hbopt.simulator.run.point import RESULTS, Point
+from hbopt.simulator.run.point import RESULTS, SweepPoint
 
 Lookup: TypeAlias = Callable[[Name | Probe], Any]
 #: An expression, or a function that builds the value from what it looks up.
@@ -27,7 +27,7 @@ _KEEP_A_POWER = ("+", "-", "*", "/", "neg", "abs", "mag", "sum", "mean", "min", 
 class Measures:
     """Later measures may use earlier ones. One that moves with the step becomes a vector over it."""
 
-    def __init__(self, space: Workspace, points: Sequence[Point]) -> None:
+    def __init__(self, space: Workspace, points: Sequence[SweepPoint]) -> None:
         self._space, self._points = space, points
         self._circuit = points[0].scope.circuit
         self._earlier: dict[str, list[Any]] = {}  # one value, or one for each point

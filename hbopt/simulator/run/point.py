@@ -18,17 +18,17 @@ from hbopt.simulator.balance.operating_point import OperatingPoint
 from hbopt.simulator.linear.noise import NoiseAnalysis
 from hbopt.simulator.linear.small_signal import SmallSignal
 from hbopt.simulator.network.equations import Network
-from hbopt.simulator.network.parameters import Scope
+from hbopt.simulator.network.parameters import ParameterScope
 
 
 def _ends(network: Network, a: str, b: str | None = None) -> tuple[Unknown, Unknown]:
     return network.node(a), GROUND if b is None else network.node(b)
 
 
-class Point:
+class SweepPoint:
     """Each analysis is set up when a measure first asks for it. `at` names the point in messages."""
 
-    def __init__(self, space: Workspace, scope: Scope, at: str = "") -> None:
+    def __init__(self, space: Workspace, scope: ParameterScope, at: str = "") -> None:
         self._space, self.scope, self._at = space, scope, at
         self._sweeps: dict[tuple[float, ...], SmallSignal] = {}
         self._results: dict[tuple[str, tuple[str, ...]], Any] = {}
@@ -126,12 +126,12 @@ RESULTS: dict[str, tuple[tuple[int, ...], Callable[..., Any]]] = {
     "hb.i": ((1, 2), lambda point, *names: point.hb.current(*names)),
     "hb.power": ((1,), lambda point, name: point.hb.power(name)),
     "hb.f": ((0,), lambda point: point.hb.frequencies()),
-    "ac.v": ((1, 2), Point._ac_voltage),
-    "ac.i": ((1, 2), Point._ac_current),
-    "ac.delay": ((1, 2), Point._ac_delay),
+    "ac.v": ((1, 2), SweepPoint._ac_voltage),
+    "ac.i": ((1, 2), SweepPoint._ac_current),
+    "ac.delay": ((1, 2), SweepPoint._ac_delay),
     "ac.f": ((0,), lambda point: point._frequencies("ac")),
-    "sp.s": ((2,), Point._s),
-    "sp.delay": ((2,), Point._s_delay),
+    "sp.s": ((2,), SweepPoint._s),
+    "sp.delay": ((2,), SweepPoint._s_delay),
     "sp.f": ((0,), lambda point: point._frequencies("sp")),
     "sp.k": ((0,), lambda point: point.sp.two_port("k")),
     "sp.mu": ((0,), lambda point: point.sp.two_port("mu")),

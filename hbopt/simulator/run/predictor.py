@@ -7,8 +7,8 @@ import heapq
 
 import numpy as np
 
-from hbopt._kernels.layout import Anchor, Floats
-from hbopt.simulator.balance.machine import Compiled, Machine
+from hbopt._kernels.layout import Floats, Predictor
+from hbopt.simulator.balance.machine import CompiledProgram, Machine
 
 _MOST_PILOTS, _MOST_TERMS, _PILOTS_PER_TERM = 384, 96, 3
 _TRIALS = 32
@@ -16,12 +16,12 @@ _TOLERANCES = (1e-7, 1e-8, 1e-9, 1e-10)
 _ACCURACY = 3e-8  # of the measures in the trials, which leaves room for outcomes that were not tried
 
 
-def _by_balance(compiled: Compiled, coefficients: Floats) -> list[Floats]:
+def _by_balance(compiled: CompiledProgram, coefficients: Floats) -> list[Floats]:
     sizes = [plan.unknowns * (2 * plan.frequencies - 1) for plan in compiled.program.balances]
     return np.split(coefficients, np.cumsum(sizes)[:-1])
 
 
-def at_point(compiled: Compiled, start: Anchor, center: Floats) -> Anchor:
+def at_point(compiled: CompiledProgram, start: Predictor, center: Floats) -> Predictor:
     """Start every row from the solution at `center`, and with its factors. Gives `start` if there is none."""
     if not compiled.balances:
         return start
@@ -30,7 +30,7 @@ def at_point(compiled: Compiled, start: Anchor, center: Floats) -> Anchor:
     if not found.ok[0] or found.solutions is None:
         return start
     coefficients = _by_balance(compiled, found.solutions.T)
-    return Anchor(
+    return Predictor(
         center,
         np.zeros(len(center)),
         start.tolerance,
@@ -39,8 +39,8 @@ def at_point(compiled: Compiled, start: Anchor, center: Floats) -> Anchor:
     )
 
 
-def fitted(compiled: Compiled, start: Anchor, pilot: Floats) -> Anchor:
-    """Improve an anchor `at_point` for rows like `pilot`, and stop Newton's method as early as their measures allow."""
+def fitted(compiled: CompiledProgram, start: Predictor, pilot: Floats) -> Predictor:
+    """Improve a predictor `at_point` for rows like `pilot`, and stop Newton's method as early as their measures allow."""
     if not start.coefficients or len(pilot) < 2:
         return start
     pilot = pilot[:_MOST_PILOTS]
@@ -52,7 +52,7 @@ def fitted(compiled: Compiled, start: Anchor, pilot: Floats) -> Anchor:
     reach = np.divide(1.0, spread, out=np.zeros_like(spread), where=spread > 0)
     deviations = (pilot - start.center) * reach
     terms = min(len(pilot) // _PILOTS_PER_TERM, _MOST_TERMS)
-    anchor = start
+    predictor = start
     if terms > 1:
         monomials = _monomials(_influences(deviations, solutions), terms)
         features = np.ones((len(pilot), len(monomials)))
@@ -60,41 +60,41 @@ def fitted(compiled: Compiled, start: Anchor, pilot: Floats) -> Anchor:
             features[:, k] = features[:, parent] * deviations[:, parameter]
         best = _best_fit(features, solutions)
         monomials, coefficients = monomials[: len(best)], _by_balance(compiled, best.T)
-        anchor = dataclasses.replace(start, reach=reach, monomials=monomials, coefficients=coefficients)
+        predictor = dataclasses.replace(start, reach=reach, monomials=monomials, coefficients=coefficients)
 
-    return _cheapest(compiled, _loosest(compiled, anchor, pilot[:_TRIALS]), pilot[:_TRIALS])
+    return _cheapest(compiled, _loosest(compiled, predictor, pilot[:_TRIALS]), pilot[:_TRIALS])
 
 
-def _loosest(compiled: Compiled, anchor: Anchor, rows: Floats) -> Anchor:
-    exact = Machine(compiled, anchor).run(rows).values
+def _loosest(compiled: CompiledProgram, predictor: Predictor, rows: Floats) -> Predictor:
+    exact = Machine(compiled, predictor).run(rows).values
     with np.errstate(all="ignore"):
         # A measure in dB may pass through zero, so its spread sets a scale too.
         allowed = _ACCURACY * np.maximum(np.abs(exact), np.abs(exact - exact[0]).max(axis=0))
         for tolerance in _TOLERANCES:
-            loose = dataclasses.replace(anchor, tolerance=tolerance)
+            loose = dataclasses.replace(predictor, tolerance=tolerance)
             if not (np.abs(Machine(compiled, loose).run(rows).values - exact) > allowed).any():
                 return loose
-    return anchor
+    return predictor
 
 
-def _cheapest(compiled: Compiled, anchor: Anchor, rows: Floats) -> Anchor:
+def _cheapest(compiled: CompiledProgram, predictor: Predictor, rows: Floats) -> Predictor:
     """Try staying longer with the shared factors, and going without. Counts decide, as times would not repeat."""
     structures = [plan.structure for plan in compiled.program.balances]
     if all(structure.pivots or not structure.factor_in_lanes for structure in structures):
-        return anchor
+        return predictor
     price = np.mean([structure.patience for structure in structures])
 
-    def cost(candidate: Anchor) -> float:
+    def cost(candidate: Predictor) -> float:
         machine = Machine(compiled, candidate)
         machine.run(rows)
         residuals, factorizations = machine.idle[0].counts()
         return residuals + price * factorizations
 
     unshared = [
-        own if not s.factor_in_lanes else None for own, s in zip(anchor.factors, structures, strict=True)
+        own if not s.factor_in_lanes else None for own, s in zip(predictor.factors, structures, strict=True)
     ]
-    others = dataclasses.replace(anchor, patience=3.0), dataclasses.replace(anchor, factors=unshared)
-    return min((anchor, *others), key=cost)
+    others = dataclasses.replace(predictor, patience=3.0), dataclasses.replace(predictor, factors=unshared)
+    return min((predictor, *others), key=cost)
 
 
 def _triangle(features: Floats) -> tuple[Floats, Floats]:

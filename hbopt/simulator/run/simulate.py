@@ -14,8 +14,8 @@ from hbopt.language.tree import Name, Probe, Vector
 from hbopt.netlist import Circuit
 from hbopt.netlist.cards import GROUND
 from hbopt.simulator.balance.machine import cold
-from hbopt.simulator.network.parameters import Scope
-from hbopt.simulator.run.compiled import Plan, Problem
+from hbopt.simulator.network.parameters import ParameterScope
+from hbopt.simulator.run.compiled import CircuitRequest, CompiledCircuit
 from hbopt.simulator.run.measures import Measure
 from hbopt.simulator.run.simulation import NoiseSpectra, Scattering, Signals, Simulation
 from hbopt.simulator.run.solver import Solver
@@ -99,7 +99,9 @@ def _single(circuit: Circuit, auto: bool) -> Simulation:
     return _collect(trial.circuit, trial.plan, trial.values, error)
 
 
-def _collect(circuit: Circuit, plan: Plan, values: Mapping[str, Any], error: float | None) -> Simulation:
+def _collect(
+    circuit: Circuit, plan: CompiledCircuit, values: Mapping[str, Any], error: float | None
+) -> Simulation:
     def signals(analysis: str) -> Signals | None:
         names = {kind: [name for name in values if name.startswith(f"{analysis}.{kind}(")] for kind in "vi"}
         if not names["v"]:
@@ -138,7 +140,7 @@ def _stepped(circuit: Circuit, auto: bool) -> Simulation:
     name, unit = circuit.resolve(step.name, step.where), circuit.unit(step.name)
     fixed = circuit.copy()
     fixed.step = None
-    scope = Scope(fixed, {name: lambda _: leaf(name)})
+    scope = ParameterScope(fixed, {name: lambda _: leaf(name)})
     at = step.values[0]
     try:
         if fixed.hb and any(isinstance(scope.evaluate(tone), Expr) for tone in fixed.hb.tones):
@@ -152,7 +154,7 @@ def _stepped(circuit: Circuit, auto: bool) -> Simulation:
             end = _single(fixed.with_values({name: at}), auto)
             error = max(error or 0.0, end.truncation_error or 0.0)
             fixed = with_harmonics(fixed, end.harmonics or ())
-        plan = Plan(Problem(fixed, _measures(fixed), [name], step.values[:1]))
+        plan = CompiledCircuit(CircuitRequest(fixed, _measures(fixed), [name], step.values[:1]))
         solved = Solver(plan, cold(plan.at, chained=True)).solve(np.array(step.values)[:, None])
         for row, failure in sorted(solved.failures.items())[:1]:
             at = step.values[row]

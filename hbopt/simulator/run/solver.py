@@ -1,4 +1,4 @@
-"""Rows in, measures out: a plan with its anchor, and new plans for the rows that its pivots do not suit."""
+"""Rows in, measures out: a plan with its predictor, and new plans for the rows that its pivots do not suit."""
 
 from __future__ import annotations
 
@@ -8,11 +8,11 @@ from typing import NamedTuple
 import numpy as np
 from numpy.typing import NDArray
 
-from hbopt._kernels.layout import BAD_PIVOT, Anchor, Floats
+from hbopt._kernels.layout import BAD_PIVOT, Floats, Predictor
 from hbopt.errors import HboptError
 from hbopt.simulator.balance.machine import Machine, cold
-from hbopt.simulator.run import predictor as anchors
-from hbopt.simulator.run.compiled import Plan
+from hbopt.simulator.run import predictor as predictors
+from hbopt.simulator.run.compiled import CompiledCircuit
 
 _MOST_PLANS = 32  # for one batch
 _MOST_CAUSES = 20
@@ -25,29 +25,30 @@ class Solved(NamedTuple):
 
 
 class Solver:
-    """Without an anchor, rows start from the solution at the plan's own row."""
+    """Without a predictor, rows start from the solution at the plan's own row."""
 
-    def __init__(self, plan: Plan, anchor: Anchor | None = None) -> None:
-        self.plan, self.known_anchor = plan, anchor
+    def __init__(self, plan: CompiledCircuit, predictor: Predictor | None = None) -> None:
+        self.plan, self.known_predictor = plan, predictor
         self._machines: dict[tuple[tuple[int, ...], str], Machine] = {}
 
     @property
-    def anchor(self) -> Anchor:
-        if self.known_anchor is None:
+    def predictor(self) -> Predictor:
+        if self.known_predictor is None:
             start = cold(self.plan.at)
-            self.known_anchor = anchors.at_point(self.plan.program(), start, start.center)
-        return self.known_anchor
+            self.known_predictor = predictors.at_point(self.plan.program(), start, start.center)
+        return self.known_predictor
 
     def around(self, center: Floats, pilot: Floats) -> Solver:
         compiled = self.plan.program()
         return Solver(
-            self.plan, anchors.fitted(compiled, anchors.at_point(compiled, self.anchor, center), pilot)
+            self.plan,
+            predictors.fitted(compiled, predictors.at_point(compiled, self.predictor, center), pilot),
         )
 
     def machine(self, wrt: Sequence[int] = (), method: str = "east") -> Machine:
         key = (tuple(wrt), method)
         if key not in self._machines:
-            self._machines[key] = Machine(self.plan.program(wrt, method), self.anchor)
+            self._machines[key] = Machine(self.plan.program(wrt, method), self.predictor)
         return self._machines[key]
 
     def stop(self) -> None:
@@ -72,7 +73,7 @@ class Solver:
                 break
             first = int(waiting[0])
             try:
-                machine = Solver(Plan(self.plan.problem, x[first].tolist())).machine(wrt, method)
+                machine = Solver(CompiledCircuit(self.plan.problem, x[first].tolist())).machine(wrt, method)
             except HboptError as error:
                 failures[first], waiting = error, waiting[1:]
                 continue

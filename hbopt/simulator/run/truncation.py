@@ -20,8 +20,8 @@ from hbopt.errors import HboptError, InputError, Location, warn
 from hbopt.language.outputs import Output
 from hbopt.simulator.balance.harmonic import Harmonic
 from hbopt.simulator.balance.machine import Machine, cold
-from hbopt.simulator.network.spectrum import Lines
-from hbopt.simulator.run.compiled import Plan, Problem
+from hbopt.simulator.network.spectrum import Spectrum
+from hbopt.simulator.run.compiled import CircuitRequest, CompiledCircuit
 from hbopt.simulator.run.measures import Measure
 
 if TYPE_CHECKING:
@@ -47,7 +47,7 @@ class Trial:
 
     def __init__(self, circuit: Circuit, measures: Mapping[str, Measure]) -> None:
         self.circuit, self.measures = circuit, measures
-        self.plan = plan = Plan(Problem(circuit, measures))
+        self.plan = plan = CompiledCircuit(CircuitRequest(circuit, measures))
         found = [point.harmonic for point in plan.points]
         self._harmonics = [harmonic for harmonic in found if harmonic and harmonic.balance.unknowns]
         inner = [plan.append(harmonic.inner()) for harmonic in self._harmonics]
@@ -75,7 +75,7 @@ class Trial:
             circuit = self.circuit.copy()
             circuit.hb = dataclasses.replace(card, harmonics=counts, max_order=order)
             try:
-                lines = len(Lines(own.lines.tones.tolist(), counts, order))
+                lines = len(Spectrum(own.lines.tones.tolist(), counts, order))
                 if (
                     max(counts) <= _MOST_HARMONICS
                     and own.balance.cost(lines) * len(self._harmonics) <= most_cost

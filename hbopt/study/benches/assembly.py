@@ -23,7 +23,7 @@ from hbopt.language.tree import Number, Tree
 from hbopt.models.base import Model
 from hbopt.models.benches import Benches, Part
 from hbopt.models.external.readings import Measures
-from hbopt.study.benches.bench import CircuitRig, Order, Rig, open_rig
+from hbopt.study.benches.bench import BenchRequest, CircuitRig, Rig, open_rig
 from hbopt.study.benches.tables import (
     Bench,
     Changes,
@@ -267,7 +267,7 @@ class _Assembly:
         self._used |= {*definitions, *(name.lower() for name in values)}
         return definitions, values
 
-    def _corner(self, rigs: list[Rig], name: str, corner: Changes) -> list[tuple[str, Rig, Order]]:
+    def _corner(self, rigs: list[Rig], name: str, corner: Changes) -> list[tuple[str, Rig, BenchRequest]]:
         entries = []
         used: set[str] = set()
         for rig in rigs:
@@ -278,7 +278,7 @@ class _Assembly:
             self._nominal = values | self._nominal
             follow = {key: self._follow[key.lower()] for key in values if key.lower() in self._follow}
             label = ", ".join(f"{k} '{v}'" for k, v in (("bench", rig.bench.name), ("corner", name)) if v)
-            entries.append((label, rig, Order(values, definitions, rig.bench.measures, follow)))
+            entries.append((label, rig, BenchRequest(values, definitions, rig.bench.measures, follow)))
         _refuse_unused(corner, used, [n for rig in rigs for n in rig.names()], "any bench")
         return entries
 
@@ -313,7 +313,7 @@ class _Assembly:
                     study.where("corners"),
                 )
 
-    def _part(self, label: str, rig: Rig, order: Order) -> Part:
+    def _part(self, label: str, rig: Rig, order: BenchRequest) -> Part:
         """A value that differs from the study's nominal one deviates as that does: by ratio or by offset."""
         gain, offset = np.ones(len(order.nominal)), np.zeros(len(order.nominal))
         for index, (name, value) in enumerate(order.nominal.items()):

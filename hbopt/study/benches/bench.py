@@ -30,7 +30,7 @@ _PERMISSION = "if you trust it, allow that with --allow-run (in Python, allow_ru
 
 
 @dataclass(frozen=True)
-class Order:
+class BenchRequest:
     """What a rig's model is to be: its parameters' values, other parameters' expressions, its measures."""
 
     nominal: Mapping[str, float]
@@ -60,7 +60,7 @@ class Rig(ABC):
         """A parameter's value once the definitions are in place."""
 
     @abstractmethod
-    def model(self, study: Study, order: Order) -> Model: ...
+    def model(self, study: Study, order: BenchRequest) -> Model: ...
 
 
 def open_rig(bench: Bench, libraries: Libraries) -> Rig:
@@ -105,7 +105,7 @@ class CircuitRig(Rig):
     def circuit(self, study: Study, definitions: Mapping[str, Tree]) -> Circuit:
         return study._resolve_harmonics(self._circuit.with_params(definitions), self.bench.measures)
 
-    def model(self, study: Study, order: Order) -> Model:
+    def model(self, study: Study, order: BenchRequest) -> Model:
         from hbopt.models.circuit import CircuitModel
 
         circuit = self.circuit(study, order.definitions)
@@ -130,7 +130,7 @@ class _ModelRig(Rig):
             raise InputError(f"a Python model takes only numbers for its own parameters: '{name}' is not one")
         return tree.value if tree else float(self.bench.subject.nominal[self.names().index(name)])
 
-    def model(self, study: Study, order: Order) -> Model:
+    def model(self, study: Study, order: BenchRequest) -> Model:
         if order.measures:
             raise InputError("a Python model brings its own measures", self.bench.where)
         values = {name: self.value(name, order.definitions) for name in (*self.names(), *order.definitions)}
@@ -139,7 +139,7 @@ class _ModelRig(Rig):
 
 
 class _ExternalRig(Rig):
-    def _model(self, simulator: Simulator, measures: Measures, order: Order) -> Model:
+    def _model(self, simulator: Simulator, measures: Measures, order: BenchRequest) -> Model:
         simulator.check()
         return ExternalModel(
             simulator,
@@ -151,7 +151,7 @@ class _ExternalRig(Rig):
             where=self.bench.where,
         )
 
-    def _measures(self, order: Order) -> Measures:
+    def _measures(self, order: BenchRequest) -> Measures:
         if not order.measures:
             raise InputError("nothing is measured: name the results in [measures]", self.bench.where)
         return Measures(order.measures, self.bench.places)
@@ -168,7 +168,7 @@ class _NgspiceRig(_ExternalRig):
     def value(self, name: str, definitions: Mapping[str, Tree]) -> float | None:
         return resolver(self._deck.definition, definitions, {})(name)
 
-    def model(self, study: Study, order: Order) -> Model:
+    def model(self, study: Study, order: BenchRequest) -> Model:
         if not study.allow_run and (place := first_script(self._deck)):
             raise InputError(f"this is a script for ngspice, which can run any program; {_PERMISSION}", place)
         measures = self._measures(order)
@@ -182,7 +182,7 @@ class _CommandRig(_ExternalRig):
     def value(self, name: str, definitions: Mapping[str, Tree]) -> float | None:
         return resolver(lambda name: None, definitions, {})(name)
 
-    def model(self, study: Study, order: Order) -> Model:
+    def model(self, study: Study, order: BenchRequest) -> Model:
         bench = self.bench
         if not study.allow_run:
             raise InputError(f"the study runs the command {bench.subject!r}; {_PERMISSION}", bench.where)

@@ -50,7 +50,7 @@ class Measurement:
 
 
 @dataclass(frozen=True)
-class Request:
+class FitRequest:
     """What is to be fitted. `huber` is infinite for least squares."""
 
     measurements: tuple[Measurement, ...]
@@ -64,7 +64,7 @@ def s_name(i: int, j: int, ports: int) -> str:
     return f"S{i + 1}{'_' * (ports > 9)}{j + 1}"
 
 
-def read_request(study: Study, options: Mapping[str, Any]) -> Request:
+def read_request(study: Study, options: Mapping[str, Any]) -> FitRequest:
     """The study's `[fit]`, in which the `options` that are not None replace the keys of their names."""
     if study.circuit is None or study.table("benches") or study.table("simulator"):
         raise InputError("a fit needs a netlist of its own, which hbopt simulates", study.where())
@@ -84,7 +84,7 @@ class _Reader:
         """An argument has no line, and its files are found from the working folder."""
         return Source() if key in self.given else self.study._source
 
-    def request(self) -> Request:
+    def request(self) -> FitRequest:
         if "data" not in self.table:
             cause = 'there are no data to fit: add [fit] data = "FILE.s2p" to the study, or give --data'
             raise InputError(cause, self.study.where("fit"))
@@ -101,7 +101,9 @@ class _Reader:
         step = self.circuit.step
         if step and any(self.circuit.resolve(step.name) not in one.settings for one in measurements):
             warn(f"a fit does not sweep {step.name}: give each file its value with set = {{...}}", step.where)
-        return Request(measurements, separate, self.positive("huber") or math.inf, self.uncertainty(), each)
+        return FitRequest(
+            measurements, separate, self.positive("huber") or math.inf, self.uncertainty(), each
+        )
 
     def positive(self, key: str) -> float | None:
         if key not in self.table:

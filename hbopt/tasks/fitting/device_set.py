@@ -11,19 +11,19 @@ import numpy as np
 from hbopt.files import PathLike, write_atomic
 from hbopt.results import Callback, Cell, Figure, Progress, Quantity, Result, Table, Trace, labelled
 from hbopt.tasks.fitting.precision import correlation_of
-from hbopt.tasks.fitting.problem import Problem
+from hbopt.tasks.fitting.problem import FitProblem
 from hbopt.tasks.fitting.result import Fit, by_name, correlation_table, protect, save_touchstone
-from hbopt.tasks.fitting.search import Effort, Search, distinct, search
+from hbopt.tasks.fitting.search import Effort, FitSearch, distinct, search
 
 _ALIKE = 1.5  # the factor on a device's own lowest cost within which the set's common minimum is preferred
 _STARTS = 8  # of the joint fit
 
 
-def fit_each(problem: Problem, effort: Effort, callback: Callback | None) -> FitSet:
+def fit_each(problem: FitProblem, effort: Effort, callback: Callback | None) -> FitSet:
     """Search for each device alone, then bring all into one valley, or their spread would be the valleys'."""
     measurements = problem.request.measurements
     names = list(dict.fromkeys(one.device for one in measurements))
-    searches: dict[str, Search] = {}
+    searches: dict[str, FitSearch] = {}
     stop = False
 
     def watch(step: Progress) -> bool:
@@ -36,7 +36,7 @@ def fit_each(problem: Problem, effort: Effort, callback: Callback | None) -> Fit
         searches[name] = search(
             problem.of([one for one in measurements if one.device == name]), effort, watch
         )
-    joint, strays = Search(problem), []
+    joint, strays = FitSearch(problem), []
     if effort.polish:
         starts = distinct([found.ends[0] for found in searches.values()], np.inf)
         centre = joint.descend(sorted(starts, key=lambda end: -end.count)[:_STARTS])[:1]
@@ -59,7 +59,7 @@ class FitSet(Result):
     title = "Fit of a set of devices"
 
     def __init__(
-        self, problem: Problem, devices: dict[str, Fit], evaluations: int, strays: list[str]
+        self, problem: FitProblem, devices: dict[str, Fit], evaluations: int, strays: list[str]
     ) -> None:
         self._study, self.devices = problem.study, devices
         space, fits = problem.space, list(devices.values())

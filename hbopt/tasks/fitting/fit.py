@@ -12,7 +12,7 @@ from hbopt.stats.samplers import choose_seed
 from hbopt.tasks.arguments import thread_limit, whole_number
 from hbopt.tasks.fitting.data import read_request
 from hbopt.tasks.fitting.device_set import FitSet, fit_each
-from hbopt.tasks.fitting.problem import Problem
+from hbopt.tasks.fitting.problem import FitProblem
 from hbopt.tasks.fitting.result import Fit
 from hbopt.tasks.fitting.search import Effort, search
 
@@ -60,7 +60,7 @@ def fit(
         count_threads(thread_limit(threads)),
     )
     options = {"band": band, "weights": weights, "huber": huber, "separate": separate, "each": each}
-    problem = Problem(study, read_request(study, options | {"data": data, "uncertainty": uncertainty}))
+    problem = FitProblem(study, read_request(study, options | {"data": data, "uncertainty": uncertainty}))
     result: Fit | FitSet
     if problem.request.each:
         result = fit_each(problem, effort, callback)

@@ -14,7 +14,7 @@ import numpy as np
 from numpy.typing import NDArray
 
 from hbopt.models.base import Array
-from hbopt.tasks.fitting.problem import Problem
+from hbopt.tasks.fitting.problem import FitProblem
 
 _UNIFORM = 1 / 12  # the variance of a coordinate of which only the bounds are known
 _ROUNDING = 1e-8  # of the data: the least noise that they are taken to have
@@ -35,7 +35,7 @@ def correlation_of(covariance: Array) -> Array:
     return (matrix + matrix.T) / 2
 
 
-def _linearized(problem: Problem, u: Array, uncertainty: float | None) -> tuple[Array, Array]:
+def _linearized(problem: FitProblem, u: Array, uncertainty: float | None) -> tuple[Array, Array]:
     """The Jacobian of the weighted real errors, and each one's variance."""
     rows, variances = [], []
     for part in problem.parts:
@@ -54,7 +54,7 @@ def _linearized(problem: Problem, u: Array, uncertainty: float | None) -> tuple[
     return np.nan_to_num(np.vstack(rows), posinf=0.0, neginf=0.0), np.concatenate(variances)
 
 
-def precision(problem: Problem, u: Array, uncertainty: float | None) -> Precision:
+def precision(problem: FitProblem, u: Array, uncertainty: float | None) -> Precision:
     """`uncertainty` is the r.m.s. error of each datum as a fraction of it; None takes the residuals."""
     jacobian, variance = _linearized(problem, u, uncertainty)
     left, strength, right = np.linalg.svd(jacobian, full_matrices=False)

@@ -18,7 +18,7 @@ from hbopt.models.circuit import CircuitModel
 from hbopt.netlist.cards import Sweep
 from hbopt.simulator.run.measures import Lookup
 from hbopt.study.variables import Space
-from hbopt.tasks.fitting.data import Complex, Measurement, Request
+from hbopt.tasks.fitting.data import Complex, FitRequest, Measurement
 
 if TYPE_CHECKING:
     from hbopt.study.definition import Study
@@ -41,7 +41,7 @@ class Part(NamedTuple):
         return flat.reshape(self.measurement.s.shape[::-1]).T
 
 
-class Problem:
+class FitProblem:
     """The coordinates are the shared variables, then each file's separate ones, named as in `gm@file`.
 
     The simulator chooses its pivots, and starts Newton's method, at the point `at`: by default the middle
@@ -49,7 +49,7 @@ class Problem:
     """
 
     def __init__(
-        self, study: Study, request: Request, at: Array | None = None, models: dict[Any, Any] | None = None
+        self, study: Study, request: FitRequest, at: Array | None = None, models: dict[Any, Any] | None = None
     ) -> None:
         self.study, self.request = study, request
         self._at, self._models = at, {} if models is None else models
@@ -72,18 +72,18 @@ class Problem:
         self.power = float(sum(p.share * np.sum(abs(p.scale * p.data) ** 2) for p in self.parts))
         self.floor = 1e-13 * self.power + 1e-30
 
-    def of(self, measurements: Sequence[Measurement]) -> Problem:
-        return Problem(
+    def of(self, measurements: Sequence[Measurement]) -> FitProblem:
+        return FitProblem(
             self.study, replace(self.request, measurements=tuple(measurements)), self._at, self._models
         )
 
-    def around(self, u: Array) -> Problem:
+    def around(self, u: Array) -> FitProblem:
         """The same problem, with the simulator set up anew at this point unless it solves it accurately."""
         x = self.space.from_unit(u)
         suited = all(part.model.suits(x[part.columns]) for part in self.parts)
-        return self if suited else Problem(self.study, self.request, u)
+        return self if suited else FitProblem(self.study, self.request, u)
 
-    def thinned(self) -> Problem:
+    def thinned(self) -> FitProblem:
         """The problem on few enough frequencies to search quickly, closest where the data move fastest."""
         if all(len(one.f) <= 2 * _THINNED for one in self.request.measurements):
             return self

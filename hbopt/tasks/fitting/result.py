@@ -18,8 +18,8 @@ from hbopt.results import Cell, Figure, Quantity, Result, Table, Trace
 from hbopt.tasks.fitting.data import Complex, Measurement
 from hbopt.tasks.fitting.figures import comparison
 from hbopt.tasks.fitting.precision import precision
-from hbopt.tasks.fitting.problem import Part, Problem
-from hbopt.tasks.fitting.search import POOR, Effort, Search, distinct
+from hbopt.tasks.fitting.problem import FitProblem, Part
+from hbopt.tasks.fitting.search import POOR, Effort, FitSearch, distinct
 from hbopt.touchstone.data import SData, write_touchstone
 
 _AT_BOUND = 1e-3  # of a variable's range
@@ -64,7 +64,7 @@ class FittedFile:
         return SData(self.f, renormalize(self.s, self.z0, reference), reference)
 
 
-def _file(problem: Problem, part: Part, u: Array) -> FittedFile:
+def _file(problem: FitProblem, part: Part, u: Array) -> FittedFile:
     one, s = part.measurement, part.matrices(problem.response(part, u)[0])
     error = float(np.sum(abs(s - one.s) ** 2) / len(one.f))
     return FittedFile(one.name, problem.design(part, u), error, one.f, one.z0, one.s, s, one)
@@ -126,7 +126,7 @@ class Fit(Result):
 
     title = "Fit"
 
-    def __init__(self, found: Search, effort: Effort) -> None:
+    def __init__(self, found: FitSearch, effort: Effort) -> None:
         problem, best = found.problem, found.ends[0]
         space, request = problem.space, problem.request
         self._study, self._space, self._units = problem.study, space, problem.units
@@ -167,7 +167,7 @@ class Fit(Result):
                 f"own error; the standard deviations assume {_ASSUMED:.0%}"
             )
 
-    def _warnings(self, found: Search) -> list[str]:
+    def _warnings(self, found: FitSearch) -> list[str]:
         notes = []
         if self.cost > POOR * found.problem.power > 0:
             notes.append(

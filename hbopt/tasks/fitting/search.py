@@ -21,7 +21,7 @@ from hbopt.errors import SolveError
 from hbopt.models.base import Array
 from hbopt.optimize.annealing.tree_anneal import WALKERS
 from hbopt.results import Callback, Progress
-from hbopt.tasks.fitting.problem import Problem
+from hbopt.tasks.fitting.problem import FitProblem
 
 _FEWEST_CHAINS, _MOST_CHAINS, _PLAIN_CHAINS = 8, 48, 4
 _CONFIRMED = 3  # descents that must have reached the best minimum
@@ -56,10 +56,10 @@ class End:
 
 
 @dataclass
-class Search:
+class FitSearch:
     """What has been found. `history` has the evaluations and the lowest cost after each chain."""
 
-    problem: Problem
+    problem: FitProblem
     ends: list[End] = field(default_factory=list)
     chains: int = 0
     evaluations: int = 0
@@ -119,7 +119,9 @@ def _chain(misfit: Misfit, size: int, index: int, effort: Effort) -> list[End]:
     return _descend(misfit, ends, _ROUGH) if effort.polish and ends else ends[:1]
 
 
-def _chains(problem: Problem, effort: Effort, total: int) -> Generator[tuple[Misfit, list[End]], None, None]:
+def _chains(
+    problem: FitProblem, effort: Effort, total: int
+) -> Generator[tuple[Misfit, list[End]], None, None]:
     """The chains in order, while those that follow run ahead on the other threads."""
     running: deque[tuple[Misfit, Future[list[End]]]] = deque()
     with ThreadPoolExecutor(effort.threads) as pool:
@@ -136,7 +138,7 @@ def _chains(problem: Problem, effort: Effort, total: int) -> Generator[tuple[Mis
                 misfit.cancelled = True
 
 
-def _enough(found: Search) -> bool:
+def _enough(found: FitSearch) -> bool:
     if found.chains < _FEWEST_CHAINS or not found.ends:
         return False
     levels = distinct(found.ends, found.problem.floor, np.inf)
@@ -146,9 +148,9 @@ def _enough(found: Search) -> bool:
     return complete or best.cost <= found.problem.floor
 
 
-def search(problem: Problem, effort: Effort, callback: Callback | None = None) -> Search:
+def search(problem: FitProblem, effort: Effort, callback: Callback | None = None) -> FitSearch:
     """Run the chains, then polish the best point to the end."""
-    found = Search(problem.thinned() if effort.polish else problem)
+    found = FitSearch(problem.thinned() if effort.polish else problem)
     fixed = effort.chains or (None if effort.polish else _PLAIN_CHAINS)
     with contextlib.closing(_chains(found.problem, effort, fixed or _MOST_CHAINS)) as chains:
         for misfit, ends in chains:

@@ -21,7 +21,7 @@ from hbopt.tasks.optimum import Optimum
 if TYPE_CHECKING:
     from hbopt.study.definition import Study
     from hbopt.tasks.mapping.coarse import Coarse
-    from hbopt.tasks.mapping.search import Search
+    from hbopt.tasks.mapping.search import MappingSearch
     from hbopt.tasks.mapping.surrogate import MappedStudy
 
 _WIDEST = 8  # variables whose mapping still fits a page
@@ -50,7 +50,7 @@ def _next_table(design: Mapping[str, float]) -> Table:
 
 
 @dataclass(repr=False)
-class Request(Result):
+class SimulationRequest(Result):
     """The design to simulate, while no fine simulation has succeeded."""
 
     next_design: dict[str, float]
@@ -75,7 +75,7 @@ class SpaceMapped(Result):
         study: Study,
         coarse: Coarse,
         optimum: Optimum,
-        search: Search,
+        search: MappingSearch,
         history: Sequence[FineRun],
         *,
         new_evaluations: int,

@@ -36,7 +36,7 @@ class _Met(Exception):
     """A fine design meets the specs."""
 
 
-class Search:
+class MappingSearch:
     """The stages of one pass. With `converge`, meeting the specs is no reason to stop."""
 
     def __init__(

@@ -19,8 +19,8 @@ from hbopt.study import digests
 from hbopt.tasks.arguments import thread_limit, whole_number
 from hbopt.tasks.mapping.coarse import NETWORK, REFERENCE, Coarse
 from hbopt.tasks.mapping.fine import Fine, FineTable
-from hbopt.tasks.mapping.result import FineRun, Request, SpaceMapped, uniform_tolerance
-from hbopt.tasks.mapping.search import Search
+from hbopt.tasks.mapping.result import FineRun, SimulationRequest, SpaceMapped, uniform_tolerance
+from hbopt.tasks.mapping.search import MappingSearch
 from hbopt.tasks.mapping.store import Record, Store
 from hbopt.tasks.nominal.optimize import nominal_design
 from hbopt.tasks.optimum import Optimum
@@ -82,7 +82,7 @@ class SpaceMapping:
         self._fine: Fine | None = None
         self._callback: Callback | None = None
         self._rows: dict[Record, Array | None] = {}
-        self._search: Search | None = None
+        self._search: MappingSearch | None = None
         self._used: dict[Record, str] = {}
         self._new, self._stopped = 0, False
         self._message, self._finished = "", False
@@ -155,10 +155,10 @@ class SpaceMapping:
             seed=self._seed,
         )
 
-    def first_request(self, design: dict[str, float]) -> Request | None:
+    def first_request(self, design: dict[str, float]) -> SimulationRequest | None:
         """What the command line shows in place of a result, while no simulation has succeeded."""
         records = self._store.records
-        return Request(design, len(records)) if all(record.failure for record in records) else None
+        return SimulationRequest(design, len(records)) if all(record.failure for record in records) else None
 
     @cached_property
     def _store(self) -> Store:
@@ -190,11 +190,13 @@ class SpaceMapping:
         space = self._study.space
         return natural_scale(np.array(list(self._optimum.design.values())), space.min, space.max)
 
-    def _advance(self) -> Search:
+    def _advance(self) -> MappingSearch:
         """Make a pass, unless the last one still holds."""
         if self._store.load() or self._search is None:
             optimum = np.array(list(self._optimum.design.values()))
-            search = Search(self._coarse, optimum, self._scale, self._answer, self._table, self._converge)
+            search = MappingSearch(
+                self._coarse, optimum, self._scale, self._answer, self._table, self._converge
+            )
             self._used, self._finished = {}, False
             try:
                 self._message = search.run()

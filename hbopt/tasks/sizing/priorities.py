@@ -11,7 +11,15 @@ from dataclasses import dataclass
 
 import numpy as np
 
-from hbopt.optimize.constrained.archive import INEQUALITY, Archive, Array, Indices, Problem, Status, Stop
+from hbopt.optimize.constrained.archive import (
+    INEQUALITY,
+    Archive,
+    Array,
+    ConstrainedProblem,
+    Indices,
+    Status,
+    Stop,
+)
 from hbopt.optimize.constrained.surrogate import fit
 from hbopt.study.response import Response
 
@@ -65,7 +73,7 @@ class Flow:
         best: int,
         first: Response,
         variables: Sequence[str],
-        search: Callable[[Problem, Array], Status],
+        search: Callable[[ConstrainedProblem, Array], Status],
         report: Callable[[str], None],
     ) -> None:
         self.best = best
@@ -125,7 +133,7 @@ class Flow:
                 )
         return sizes
 
-    def _pose(self, rows: Indices, aim: float | None) -> Problem:
+    def _pose(self, rows: Indices, aim: float | None) -> ConstrainedProblem:
         """Minimize the sum of the specs' worst `rows`, but none below `-aim`; the held rows follow them."""
         errors, held = self._errors, np.flatnonzero(~np.isnan(self._held))
         gain = errors.sign / self._sizes
@@ -139,7 +147,7 @@ class Flow:
                 (one, errors.spec[one], np.zeros(one.size), np.zeros(one.size), -aim * errors.weight[one])
             )
         index, group, gains, level, offset = (np.concatenate(column) for column in zip(*parts, strict=True))
-        return Problem(self._archive, errors.column[index], group, gains, level, offset)
+        return ConstrainedProblem(self._archive, errors.column[index], group, gains, level, offset)
 
     def _solve(self, rows: Indices, aim: float | None) -> Indices:
         """Work on `rows`, and return those that have values: a spec that has none must not block the rest."""

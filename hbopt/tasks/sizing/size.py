@@ -9,7 +9,7 @@ import numpy as np
 
 from hbopt.errors import InputError, SolveError, warn
 from hbopt.models.base import Array, Model
-from hbopt.optimize.constrained.archive import Archive, Problem, Status, Stop
+from hbopt.optimize.constrained.archive import Archive, ConstrainedProblem, Status, Stop
 from hbopt.optimize.constrained.grid_search import GridSearch
 from hbopt.optimize.constrained.nelder_mead import SimplexSearch
 from hbopt.optimize.constrained.starting import check_start, uniform_design
@@ -125,7 +125,7 @@ class _Job:
         distances = np.linalg.norm(archive.points - self._origin, axis=1)
         return int(np.argmin(np.where(self._solved, distances, np.inf)))
 
-    def _search(self, problem: Problem, origin: Array) -> Status:
+    def _search(self, problem: ConstrainedProblem, origin: Array) -> Status:
         if self._method == "nelder-mead":
             return SimplexSearch(problem, origin, _TOLERANCE, self._count).run()
         start, self._start = self._start, None

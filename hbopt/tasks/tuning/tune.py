@@ -9,7 +9,7 @@ import numpy as np
 
 from hbopt.errors import InputError, suggest, warn
 from hbopt.models.base import Array
-from hbopt.optimize.newton.descent import ENDINGS, Problem, descend
+from hbopt.optimize.newton.descent import ENDINGS, SmoothProblem, descend
 from hbopt.optimize.newton.fletcher_powell import fletcher_powell_steps
 from hbopt.optimize.newton.newton_lm import classical_newton_steps, newton_steps
 from hbopt.optimize.trust_region.loop import Status
@@ -95,7 +95,10 @@ class Tuner:
     ) -> tuple[Array, int, Status]:
         if self.perfect(x):
             return x, 0, Status.CONVERGED
-        start, problem = self.squares(x), Problem(self.squares, self.squares.hessian, *box, _FTOL, _XTOL)
+        start, problem = (
+            self.squares(x),
+            SmoothProblem(self.squares, self.squares.hessian, *box, _FTOL, _XTOL),
+        )
         if not start.defined:
             return x, 0, Status.BLOCKED
         end, count, status = descend(

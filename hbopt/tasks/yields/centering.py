@@ -19,7 +19,7 @@ from hbopt.tasks.montecarlo.experiment import Experiment, require_specs
 from hbopt.tasks.montecarlo.monte_carlo import monte_carlo
 from hbopt.tasks.montecarlo.result import MonteCarlo
 from hbopt.tasks.nominal.optimize import nominal_design
-from hbopt.tasks.yields.phases import METHODS, Search
+from hbopt.tasks.yields.phases import METHODS, YieldSearch
 from hbopt.tasks.yields.result import Centering
 
 if TYPE_CHECKING:
@@ -106,7 +106,7 @@ def optimize_yield(
             start = minimax.design
         origin = space.to_unit(list(start.values())).clip(0, 1)
         shared = model if client is None else ClusterModel(model, client)
-        search = Search(study, shared, origin, method, gradient, seed, threads, relay, limit)
+        search = YieldSearch(study, shared, origin, method, gradient, seed, threads, relay, limit)
         if not relay.stopped:
             search.run(samples)
         design = start if (search.u == origin).all() else space.design(space.from_unit(search.u))

@@ -124,7 +124,7 @@ def sizes(samples: int) -> list[int]:
 
 
 @dataclass
-class Search:
+class YieldSearch:
     """Moves the design `u`, in the unit cube, and keeps the record."""
 
     study: Study

@@ -14,7 +14,7 @@ from hbopt.netlist.ports import renormalize
 from hbopt.tasks.fitting.data import read_request
 from hbopt.tasks.fitting.figures import stability_and_gain
 from hbopt.tasks.fitting.precision import precision
-from hbopt.tasks.fitting.problem import Problem
+from hbopt.tasks.fitting.problem import FitProblem
 from hbopt.touchstone.data import SData
 from tests.helpers.fitting import (
     ONE_PORT,
@@ -207,7 +207,7 @@ def test_huber_shrugs_off_wild_points():
 @pytest.mark.parametrize("options", [{}, {"weights": {"s21": 30}}, {"huber": 0.02}])
 def test_deviations_match_the_scatter_of_repeated_measurements(options):
     subject = study(TEE, TEE_BOUNDS)
-    problem = Problem(subject, read_request(subject, {"data": tee(), **options}))
+    problem = FitProblem(subject, read_request(subject, {"data": tee(), **options}))
     truth, found, claimed = subject.space.to_unit(list(TEE_VALUES.values())), [], []
     for seed in range(200):
         again = problem.of(
