@@ -22,7 +22,7 @@ VERSION_1 = ROOT / "tests/data/saved_run_v1"
 # Saves after every chunk, so that a signal is likely to land in the middle of a write.
 SLOW_RUN = """
 import sys, time
-from hbopt.design.montecarlo import runs
+from hbopt.tasks.montecarlo import runs
 from tests.helpers.yield_problems import responses, summed
 runs._SAVE_BYTES = 0
 summed(lambda x: time.sleep(0.002) or responses(x)).monte_carlo(10**9, seed=7, keep=True, folder=sys.argv[1])
