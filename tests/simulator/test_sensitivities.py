@@ -39,7 +39,7 @@ def worst_error(built, method="east", x=None):
 
 
 @pytest.mark.parametrize("point", ["start", "centered"])
-@pytest.mark.parametrize(("method", "tolerance"), [("east", 1e-5), ("fast", 1e-4)])
+@pytest.mark.parametrize(("method", "tolerance"), [("east", 6e-7), ("fast", 1e-4)])
 def test_all_statistical_parameters_of_the_doubler(point, method, tolerance):
     subject = study("doubler").with_values(reference("doubler")["points"][point]["design"])
     built = subject.model()
