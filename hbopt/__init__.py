@@ -14,6 +14,7 @@ from hbopt.errors import HboptError, HboptWarning, InputError, SolveError
 
 if TYPE_CHECKING:
     from hbopt import optimize
+    from hbopt.api import Study
     from hbopt.devices.python.user import device
     from hbopt.models.base import Model
     from hbopt.models.function import FunctionModel
@@ -21,7 +22,6 @@ if TYPE_CHECKING:
     from hbopt.results import Progress, Result
     from hbopt.simulator.run.simulate import simulate
     from hbopt.simulator.run.transfer import transfer_function
-    from hbopt.study.definition import Study
     from hbopt.tasks.mapping.space_map import SpaceMapping
     from hbopt.tasks.montecarlo.result import MonteCarlo
 
@@ -55,7 +55,7 @@ _HOMES = {
     "Progress": "results",
     "Result": "results",
     "SpaceMapping": "tasks.mapping.space_map",
-    "Study": "study.definition",
+    "Study": "api",
     "device": "devices.python.user",
     "simulate": "simulator.run.simulate",
     "transfer_function": "simulator.run.transfer",

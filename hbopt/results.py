@@ -129,9 +129,11 @@ class Result(ABC):
         """The result as plain data, as `--json` prints it."""
 
     @abstractmethod
-    def _tables(self) -> list[Table]: ...
+    def tables(self) -> list[Table]:
+        """What it prints as."""
 
-    def _figures(self) -> list[Figure]:
+    def figures(self) -> list[Figure]:
+        """What it plots as."""
         return []
 
     def __str__(self) -> str:

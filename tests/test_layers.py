@@ -13,7 +13,7 @@ ORDER = """errors units files results _kernels compiler language devices touchst
     optimize models examples study tasks api report workbench cli"""
 LAYERS = {name: rank for rank, name in enumerate(ORDER.split())}
 # A result is drawn by the report layer, which it finds only when it is printed or plotted.
-LATE = {("results", "report"), ("study", "tasks")}
+LATE = {("results", "report")}
 
 
 def layer(name):

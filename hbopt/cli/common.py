@@ -18,9 +18,9 @@ from hbopt.cli import output
 from hbopt.errors import InputError, Location, require
 
 if TYPE_CHECKING:
+    from hbopt.api import Study
     from hbopt.netlist import Circuit
     from hbopt.results import Callback, Progress, Result
-    from hbopt.study.definition import Study
 
 
 def writable(path: Path | None) -> Path | None:
@@ -143,7 +143,7 @@ def load_study(
     devices: Sequence[Path] | None = None,
 ) -> Study:
     """The study as the options change it."""
-    from hbopt.study.definition import Study
+    from hbopt.api import Study
 
     values = parse_settings(settings)
     load_devices(devices)

@@ -62,9 +62,9 @@ def command(
 ) -> None:
     """Fit the variables to measured S-parameters, with no starting guess."""
     study = common.load_study(path, settings, devices=devices)
-    held = {study._identity(name) for name in study.settings}
+    held = {study.identity(name) for name in study.settings}
     for name in common.parse_settings(settings):
-        if study._identity(name) not in held:
+        if study.identity(name) not in held:
             warn(
                 f"--set {name} moves only a start, which a fit does not use; take it out of [variables] to hold it"
             )

@@ -70,7 +70,7 @@ def table_html(table: Table) -> str:
 
 def fragment(result: Result) -> str:
     """The title and tables of a result, as a notebook shows them."""
-    tables = "".join(table_html(table) for table in result._tables() if len(table.rows))
+    tables = "".join(table_html(table) for table in result.tables() if len(table.rows))
     return f"<div><h4>{escape(result.title)}</h4>{tables}</div>"
 
 
@@ -96,7 +96,7 @@ def write_report(
     warnings: Sequence[str] = (),
 ) -> None:
     """Write the page. `inputs` says for each file whether to quote it, or to record only its checksum."""
-    plots = [describe(figure) for figure in result._figures()]
+    plots = [describe(figure) for figure in result.figures()]
     subject = next(iter(inputs)).name if inputs else ""
     record: list[tuple[str, Cell]] = [
         ("Command", command),
@@ -104,7 +104,7 @@ def write_report(
         ("Version", f"hbopt {__version__}, Python {platform.python_version()}, NumPy {np.__version__}"),
         ("Written", datetime.now().astimezone().strftime("%Y-%m-%d %H:%M %Z")),
     ]
-    tables = [table for table in result._tables() if len(table.rows)]
+    tables = [table for table in result.tables() if len(table.rows)]
     cards = [f'<div class="card">{table_html(table)}</div>' for table in tables]
     # The summary and what is short stand above the plots, and long details under them.
     lengths = [len(table.rows) / (2 if k < 2 else 1) for k, table in enumerate(tables)]

@@ -184,7 +184,7 @@ def describe(figure: Figure) -> Plot:
 def combine(result: Result) -> Any:
     """All figures of a result, one under another, as a `plotly.graph_objects.Figure`."""
     graphs = require("plotly.graph_objects", "plot", "plotting")
-    plots = [describe(figure) for figure in result._figures()]
+    plots = [describe(figure) for figure in result.figures()]
     if not plots:
         raise InputError(
             f"this {result.title.lower()} has nothing to plot: all its values are single numbers"

@@ -33,5 +33,5 @@ def _heading(text: str, color: bool) -> str:
 
 def render(result: Result, *, color: bool = False) -> str:
     """The title and tables of a result; with `color`, headings are bold."""
-    blocks = ["\n".join(_lines(table, color)) for table in result._tables() if len(table.rows)]
+    blocks = ["\n".join(_lines(table, color)) for table in result.tables() if len(table.rows)]
     return "\n\n".join([_heading(result.title, color), *blocks])

@@ -1,39 +1,27 @@
-"""A study: a circuit or a model, what is measured and asked of it, what may move, and what varies."""
+"""The definition of a study: its subject, what is measured and asked of it, what may move, what varies."""
 
 from __future__ import annotations
 
-import contextlib
 import copy
 import os
 from collections.abc import Mapping, Sequence
 from functools import cached_property
-from typing import TYPE_CHECKING, Any, cast
+from typing import TYPE_CHECKING, Any, Self, TypeVar
 
 import numpy as np
 
 from hbopt.errors import InputError, Location, suggest
 from hbopt.files import read_text
 from hbopt.models.base import Array, Model
-from hbopt.models.restricted import restrict
 from hbopt.study import tables as study_tables
-from hbopt.study.binding import Task
 from hbopt.study.file import Source, read_toml
 from hbopt.study.measure_units import measure_units
 from hbopt.study.response import Response
 from hbopt.study.spec_reader import read_specs
+from hbopt.study.subject import Subject, open_subject, resolved
 from hbopt.study.variables import Space, Variable
 
 if TYPE_CHECKING:
-    import hbopt.tasks.evaluate
-    import hbopt.tasks.fitting.fit
-    import hbopt.tasks.mapping.space_map
-    import hbopt.tasks.methods
-    import hbopt.tasks.montecarlo.monte_carlo
-    import hbopt.tasks.montecarlo.ranking
-    import hbopt.tasks.montecarlo.rare
-    import hbopt.tasks.tuning.comparison
-    import hbopt.tasks.tuning.snap
-    import hbopt.tasks.yields.centering
     from hbopt.netlist import Circuit
     from hbopt.stats import Tolerances
 
@@ -44,14 +32,15 @@ _KEYS = (
 )
 
 Table = Mapping[str, Any]
+#: For a task whose result holds a changed copy of the study, of the class that it was given.
+AnyStudy = TypeVar("AnyStudy", bound="Definition")
 
 
-class Study:
-    """What to measure, what to ask for, what may move and what varies. The tasks are its methods.
+class Definition:
+    """A study as data: what to measure, what to ask for, what may move and what varies.
 
-    `subject` is a `Circuit`, the path of a netlist, or any `Model`; it is left out when `simulator` or
-    `benches` say what to run. The other arguments take the dicts that the study file's tables hold.
-    A study does not change: `with_values` and `with_harmonics` return new ones.
+    Every task takes one. Users see it as `hbopt.Study`, which adds the tasks as methods and documents the
+    arguments. It does not change: the `with_` methods return changed copies, of the same class.
     """
 
     def __init__(
@@ -76,22 +65,32 @@ class Study:
         self._read({key: given[key] for key in _KEYS if given[key] is not None}, Source(), allow_run)
 
     @classmethod
-    def load(cls, path: str | os.PathLike[str], *, allow_run: bool = False) -> Study:
-        """Read a study file. A command that it names runs only with `allow_run`."""
+    def load(cls, path: str | os.PathLike[str], *, allow_run: bool = False) -> Self:
+        """Read a study file.
+
+        Parameters
+        ----------
+        path : path
+            The TOML file. The files that it names are looked for beside it.
+        allow_run : bool
+            Let the study run the commands and the ngspice scripts that it names.
+
+        Examples
+        --------
+        >>> study = hbopt.Study.load("doubler.toml")
+        """
         return cls.parse(read_text(path), path, allow_run=allow_run)
 
     @classmethod
-    def parse(
-        cls, text: str, path: str | os.PathLike[str] | None = None, *, allow_run: bool = False
-    ) -> Study:
-        """Read a study from text. The files that it names are looked for beside `path`."""
-        return cls._parse(text, path, allow_run)
+    def parse(cls, text: str, path: str | os.PathLike[str] | None = None, *, allow_run: bool = False) -> Self:
+        """Read a study from text, as `load` would if the file `path` held it."""
+        return cls.parse_around(None, text, path, allow_run)
 
     @classmethod
-    def _parse(
-        cls, text: str, path: str | os.PathLike[str] | None, allow_run: bool, circuit: Circuit | None = None
-    ) -> Study:
-        """As `parse`, with `circuit` standing in for the netlist on disk."""
+    def parse_around(
+        cls, circuit: Circuit | None, text: str, path: str | os.PathLike[str] | None, allow_run: bool
+    ) -> Self:
+        """Read a study from text, with `circuit` standing in for the netlist on disk."""
         tables, source = read_toml(text, path)
         tables = source.check_keys(tables, _KEYS)
         study = cls.__new__(cls)
@@ -99,20 +98,23 @@ class Study:
         return study
 
     def _read(self, tables: dict[str, Any], source: Source, allow_run: bool) -> None:
-        self._tables, self._source = tables, source
+        self._tables, self.source = tables, source
         self._models: dict[tuple[str, ...], Model] = {}
         self.path, self.allow_run = source.path, allow_run
         #: The values given to `with_values` that are not variables.
         self.settings: dict[str, float] = {}
         for name in _TASK_TABLES:
             source.table(self.table(name), name)
-        self._subject = study_tables.read_subject(source, tables)
+        benched = any(self.table(name) for name in ("benches", "corners", "simulator"))
+        self.subject = open_subject(study_tables.read_subject(source, tables), benched)
         self._harmonics = study_tables.read_harmonics(source, tables.get("harmonics"))
         self.measures = study_tables.read_measures(source, self.table("measures"))
         #: Parameters that follow the variables, each with its expression.
         self.parameters = study_tables.read_parameters(source, self.table("parameters"))
         self.specs = read_specs(source, self.table("specs"), self.measures)
-        self.variables = study_tables.read_variables(source, self.table("variables"), self._nominal)
+        self.variables = study_tables.read_variables(
+            source, self.table("variables"), lambda name, where: self.subject.nominal(self, name, where)
+        )
         self._check_names()
 
     def _check_names(self) -> None:
@@ -120,42 +122,34 @@ class Study:
         seen: dict[str, str] = {}
         for table, names in (("variables", self.space.names), ("parameters", self.parameters)):
             for name in names:
-                if (other := seen.get(self._identity(name))) is not None:
+                if (other := seen.get(self.identity(name))) is not None:
                     cause = f"'{name}' is the same parameter as the variable or expression '{other}'"
                     raise InputError(cause, self.where(table, name))
-                seen[self._identity(name)] = name
-        if isinstance(self._subject, Model):
-            for table in ("measures", "parameters", "harmonics"):
-                if self._tables.get(table):
-                    raise InputError(f"a model brings its own responses, so it takes no {table}")
-        elif not self._benched:
-            for spec in self.specs:
-                if spec.measure not in self.measures:
-                    raise spec.error(f"names no measure{suggest(spec.measure, self.measures)}")
+                seen[self.identity(name)] = name
+        self.subject.check(self)
         self.tolerances  # noqa: B018
 
     # What the study is about
 
     @property
-    def _benched(self) -> bool:
-        return any(self.table(name) for name in ("benches", "corners", "simulator"))
+    def start_values(self) -> dict[str, float]:
+        """The variables' starts, and the settings."""
+        return {variable.name: variable.start for variable in self.variables} | self.settings
+
+    @cached_property
+    def start_circuit(self) -> Circuit | None:
+        """`circuit` before the study's `harmonics` apply, which for "auto" takes simulations."""
+        return self.subject.start_circuit(self)
 
     @cached_property
     def circuit(self) -> Circuit | None:
         """The circuit at the starting values; None for a black box."""
-        return None if self._valued is None else self._resolve_harmonics(self._valued, self.measures)
+        start = self.start_circuit
+        return None if start is None else self.resolve_harmonics(start, self.measures)
 
-    @cached_property
-    def _valued(self) -> Circuit | None:
-        if self._subject is None or isinstance(self._subject, Model):
-            return None
-        values = {variable.name: variable.start for variable in self.variables} | self.settings
-        return self._driven.with_values(
-            {name: value for name, value in values.items() if not self._benched or self._resolved(name)}
-        )
-
-    def _resolve_harmonics(self, circuit: Circuit, measures: Table) -> Circuit:
-        if self._harmonics is None or (circuit.hb is None and (self._benched or self.table("fine"))):
+    def resolve_harmonics(self, circuit: Circuit, measures: Table) -> Circuit:
+        """One of the study's circuits with the number of harmonics that the study asks for."""
+        if self._harmonics is None or (circuit.hb is None and (self.subject.benched or self.table("fine"))):
             return circuit  # they may be for another of the study's netlists
         from hbopt.simulator.run.truncation import choose_harmonics, with_harmonics
 
@@ -164,30 +158,9 @@ class Study:
         return with_harmonics(circuit, self._harmonics, self.where("harmonics"))
 
     @cached_property
-    def _driven(self) -> Circuit:
-        """The subject with the expressions of `parameters`, and the variables that only they use."""
-        assert self._subject is not None and not isinstance(self._subject, Model)
-        if self._benched or not self.parameters:
-            return self._subject
-        starts = {
-            variable.name: variable.start for variable in self.variables if not self._resolved(variable.name)
-        }
-        return study_tables.drive(self._subject, starts, self.parameters, self._source)
-
-    def _resolved(self, name: str) -> str | None:
-        """The netlist's own name for a parameter, if it has one."""
-        if self._subject is not None and not isinstance(self._subject, Model):
-            with contextlib.suppress(InputError):
-                return self._subject.resolve(name)
-        return None
-
-    @cached_property
-    def _units(self) -> dict[str, str]:
-        if self._benched:
-            from hbopt.study.benches.assembly import bench_measures
-
-            return measure_units(bench_measures(self) | self.measures, self.unit)
-        return measure_units(self.measures, self.unit)
+    def units(self) -> dict[str, str]:
+        """The unit of each measure, where it is known."""
+        return measure_units(self.subject.measures(self), self.unit)
 
     @cached_property
     def space(self) -> Space:
@@ -202,89 +175,127 @@ class Study:
         return Tolerances(
             self.table("tolerances"),
             self._tables.get("correlations"),
-            circuit=None if self.table("benches") or self.table("simulator") else self._valued,
+            circuit=None if self.table("benches") or self.table("simulator") else self.start_circuit,
             variables=self.space.names,
-            folder=self._source.folder,
-            where=self._source.where,
+            folder=self.source.folder,
+            where=self.source.where,
         )
 
-    def _nominal(self, name: str, where: Location | None) -> float | None:
-        if self._benched:
-            from hbopt.study.benches.assembly import nominal_value
+    def netlist_name(self, name: str) -> str | None:
+        """The netlist's own name for a parameter, if it has one."""
+        return resolved(self.subject, name)
 
-            return nominal_value(self, name)
-        if isinstance(self._subject, Model):
-            return float(self._subject.nominal[self._column(self._subject, name, where)])
-        assert self._subject is not None
-        if not self._resolved(name) and name.lower() in study_tables.names_used(
-            self.parameters, self._source
-        ):
-            return None
-        return self._subject.value(self._subject.resolve(name, where))
-
-    def _identity(self, name: str) -> str:
+    def identity(self, name: str) -> str:
         """What all spellings of one parameter share."""
-        return self._resolved(name) or name.lower()
+        return self.netlist_name(name) or name.lower()
 
-    def _column(self, model: Model, name: str, where: Location | None = None) -> int:
+    def column(self, model: Model, name: str, where: Location | None = None) -> int:
+        """The place of a parameter among the model's, under any of its spellings."""
         if name in model.parameters:
             return model.parameters.index(name)
-        identities = [self._identity(parameter) for parameter in model.parameters]
-        if self._identity(name) not in identities:
+        identities = [self.identity(parameter) for parameter in model.parameters]
+        if self.identity(name) not in identities:
             raise InputError(f"the model has no parameter '{name}'{suggest(name, model.parameters)}", where)
-        return identities.index(self._identity(name))
+        return identities.index(self.identity(name))
 
     def unit(self, name: str) -> str:
         """The unit of a parameter; empty if it is not known."""
-        resolved = self._resolved(name)
-        return cast("Circuit", self._subject).unit(resolved) if resolved else ""
+        netlist, own = self.subject.netlist, self.netlist_name(name)
+        return netlist.unit(own) if netlist is not None and own else ""
 
     # Changed copies
 
-    def _copy(self) -> Study:
-        return copy.copy(self)
-
     def __getstate__(self) -> dict[str, Any]:
-        derived = ("circuit", "_valued", "space", "tolerances")
+        """What a copy or a pickle holds: all but what is worked out from it."""
+        derived = ("circuit", "start_circuit", "space", "tolerances")
         return {key: value for key, value in vars(self).items() if key not in derived} | {"_models": {}}
 
-    def with_values(self, values: Mapping[str, float | str] | None) -> Study:
-        """The study with other values: the starts of variables, or any other parameters."""
+    def with_values(self, values: Mapping[str, float | str] | None) -> Self:
+        """The study with other values: the starts of variables, or any other parameters.
+
+        Parameters
+        ----------
+        values : dict
+            By parameter name, a number in SI units or text with a SPICE suffix.
+
+        Examples
+        --------
+        >>> warm = study.with_values({"temp": 85, "L1": "4.7n"})
+        """
         if not values:
             return self
-        study = self._copy()
-        variables = {self._identity(variable.name): variable for variable in self.variables}
+        study = copy.copy(self)
+        variables = {self.identity(variable.name): variable for variable in self.variables}
         study.settings = dict(self.settings)
         for name, given in values.items():
             value = Source().number(given, name)
-            if old := variables.get(self._identity(name)):
-                variables[self._identity(name)] = Variable(old.name, old.min, old.max, value, old.scale)
+            if old := variables.get(self.identity(name)):
+                variables[self.identity(name)] = Variable(old.name, old.min, old.max, value, old.scale)
             else:
-                self._nominal(name, None)  # refuses an unknown name
-                same = (other for other in study.settings if self._identity(other) == self._identity(name))
+                self.subject.nominal(self, name, None)  # refuses an unknown name
+                same = (other for other in study.settings if self.identity(other) == self.identity(name))
                 study.settings[next(same, name)] = value
         study.variables = tuple(variables.values())
         return study
 
-    def with_harmonics(self, harmonics: int | Sequence[int] | str | None) -> Study:
-        """The study with this many harmonics of each tone, or with "auto" as many as its measures need."""
+    def with_harmonics(self, harmonics: int | Sequence[int] | str | None) -> Self:
+        """The study with another number of harmonics.
+
+        Parameters
+        ----------
+        harmonics : int, sequence of int, "auto" or None
+            One count, or one for each tone. "auto" takes as many as the measures need; None changes nothing.
+
+        Examples
+        --------
+        >>> finer = study.with_harmonics(16)
+        """
         if harmonics is None:
             return self
-        study = self._copy()
+        study = copy.copy(self)
         study._harmonics = study_tables.read_harmonics(Source(), harmonics)
         return study
 
-    def save_netlist(self, path: str | os.PathLike[str], at: Mapping[str, float] | None = None) -> None:
-        """Write the circuit as SPICE, with the values `at`."""
-        study = self.with_values(at)
-        if self._benched:
-            from hbopt.study.benches.assembly import save_design
+    def with_variables(self, variables: Sequence[Variable]) -> Self:
+        """The study with other bounds or starts for its variables."""
+        study = copy.copy(self)
+        study.variables = tuple(variables)
+        return study
 
-            save_design(study, path)
-        elif study.circuit is None:
-            raise InputError("this study has no netlist to write", self.where())
-        else:
-            study.circuit.save(path)
+    def with_measures(self, measures: Table) -> Self:
+        """The study with these expressions in place of its `[measures]`. It keeps their units."""
+        study = copy.copy(self)
+        study.measures = dict(measures)
+        return study
+
+    def with_tolerances(self, tolerances: Table) -> Self:
+        """The study with this table in place of its `[tolerances]`, and no correlations."""
+        study = copy.copy(self)
+        study._tables = self._tables | {"tolerances": tolerances, "correlations": []}
+        return study
+
+    def with_subject(self, subject: Subject, model: Model | None = None) -> Self:
+        """The study of another subject. `model` is that one's model over the variables, if it is at hand."""
+        study = copy.copy(self)
+        study.subject = subject
+        study._models = {} if model is None else {self.space.names: model}
+        return study
+
+    def save_netlist(self, path: str | os.PathLike[str], at: Mapping[str, float] | None = None) -> None:
+        """Write the circuit as SPICE. A study without a netlist of its own writes `.param` cards.
+
+        Parameters
+        ----------
+        path : path
+            The file to write.
+        at : dict, optional
+            Values in SI units by parameter name; the others stay at their starts.
+
+        Examples
+        --------
+        >>> study.save_netlist("best.cir", study.optimize().design)
+        """
+        self.subject.save(self.with_values(at), path)
 
     # What the tasks build on
 
@@ -294,87 +305,58 @@ class Study:
 
     def where(self, *keys: object) -> Location | None:
         """The place of a key in the study file, as in `where("fit", "data")`."""
-        return self._source.where(*keys)
+        return self.source.where(*keys)
 
     def model(self, parameters: Sequence[str] | None = None) -> Model:
-        """The measures as a function of `parameters`: by default the variables, then all else that varies."""
+        """The measures as a function of some parameters, to evaluate many designs in one call.
+
+        Parameters
+        ----------
+        parameters : sequence of str, optional
+            The model's columns: by default the variables, then all else that has a tolerance.
+
+        Examples
+        --------
+        >>> model = study.model(["L1", "C1"])
+        >>> batch = model.evaluate([[4.7e-9, 1e-12], [5.6e-9, 1e-12]])
+        """
         if parameters is None:
             parameters = list(dict.fromkeys(self.space.names + self.tolerances.names))
         key = tuple(parameters)
         if key not in self._models:
-            self._models[key] = self._build(key)
+            self._models[key] = self.subject.model(self, key)
         return self._models[key]
 
-    def _build(self, parameters: tuple[str, ...]) -> Model:
-        if self._benched:
-            from hbopt.study.benches.assembly import build_model
-
-            return build_model(self, parameters)
-        if isinstance(self._subject, Model):
-            nominal = self.point(self._subject, self.settings)
-            return restrict(
-                self._subject, {name: self._column(self._subject, name) for name in parameters}, nominal
-            )
-        if not self.measures:
-            raise InputError("the study has no [measures]", self.where())
-        from hbopt.models.circuit import CircuitModel
-
-        assert self.circuit is not None
-        # A value written with a random function keeps its draw as it moves.
-        follow = {name: how for name in parameters if (how := self.circuit.follows(name))}
-        follow |= {name: how for name, how in self.tolerances.follow.items() if name in parameters}
-        where = {name: place for name in self.measures if (place := self.where("measures", name))}
-        return CircuitModel(self.circuit, parameters, self.measures, follow=follow, where=where)
-
     def point(self, model: Model, at: Mapping[str, float | str] | None = None) -> Array:
-        """The model's nominal row, with the variables at their starts and then the values `at`."""
+        """One row of parameter values for a model of this study.
+
+        Parameters
+        ----------
+        model : Model
+            From `model`.
+        at : dict, optional
+            Values in SI units by name. Other variables are at their starts, and all else is nominal.
+
+        Examples
+        --------
+        >>> batch = model.evaluate([study.point(model, {"L1": "4.7n"})])
+        """
         row = np.array(model.nominal, dtype=float)
-        starts = {self._identity(variable.name): variable.start for variable in self.variables}
+        starts = {self.identity(variable.name): variable.start for variable in self.variables}
         for column, name in enumerate(model.parameters):
-            row[column] = starts.get(self._identity(name), row[column])
+            row[column] = starts.get(self.identity(name), row[column])
         for name, value in (at or {}).items():
-            row[self._column(model, name)] = Source().number(value, name)
+            row[self.column(model, name)] = Source().number(value, name)
         return row
 
     def response(self, model: Model, values: Array) -> Response:
         """One row of the model's responses, held against the specs."""
-        return Response(self.specs, model.outputs, values, self._units, model.corners)
+        return Response(self.specs, model.outputs, values, self.units, model.corners)
 
-    def _check_harmonics(self) -> None:
+    def check_harmonics(self) -> None:
         """Warn if more harmonics would change the measures of this design."""
-        if self._benched:
-            from hbopt.study.benches.assembly import bench_circuits
-
-            subjects = list(bench_circuits(self))
-        else:
-            subjects = [] if self.circuit is None else [(self.circuit, self.measures)]
-        for circuit, measures in subjects:
+        for circuit, measures in self.subject.circuits(self):
             if circuit.hb is not None and measures and self._harmonics != "auto":
                 from hbopt.simulator.run.truncation import check_harmonics
 
                 check_harmonics(circuit, measures)
-
-    # The tasks
-
-    if TYPE_CHECKING:  # editors and type checkers see the functions themselves
-        evaluate = hbopt.tasks.evaluate.evaluate
-        optimize = hbopt.tasks.methods.optimize
-        monte_carlo = hbopt.tasks.montecarlo.monte_carlo.monte_carlo
-        failure_rate = hbopt.tasks.montecarlo.rare.failure_rate
-        rank_tolerances = hbopt.tasks.montecarlo.ranking.rank_tolerances
-        optimize_yield = hbopt.tasks.yields.centering.optimize_yield
-        snap = hbopt.tasks.tuning.snap.snap
-        compare_tuning = hbopt.tasks.tuning.comparison.compare_tuning
-        fit = hbopt.tasks.fitting.fit.fit
-        space_map = hbopt.tasks.mapping.space_map.space_map
-    else:
-        evaluate = Task("evaluate")
-        optimize = Task("methods")
-        monte_carlo = Task("montecarlo.monte_carlo")
-        failure_rate = Task("montecarlo.rare")
-        rank_tolerances = Task("montecarlo.ranking")
-        optimize_yield = Task("yields.centering")
-        snap = Task("tuning.snap")
-        compare_tuning = Task("tuning.comparison")
-        fit = Task("fitting.fit")
-        space_map = Task("mapping.space_map")

@@ -13,7 +13,7 @@ from hbopt.optimize.trust_region.loop import ErrorProblem
 from hbopt.study.specs import Errors
 
 if TYPE_CHECKING:
-    from hbopt.study.definition import Study
+    from hbopt.study.definition import Definition
 
 _HUGE = 1e12
 
@@ -26,7 +26,7 @@ class DesignErrors(ErrorProblem):
 
     def __init__(
         self,
-        study: Study,
+        study: Definition,
         model: Model,
         errors: Errors,
         chosen: NDArray[np.bool_],

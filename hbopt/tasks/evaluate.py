@@ -15,7 +15,7 @@ from hbopt.results import Cell, Figure, Quantity, Result, Table, Trace, plain
 from hbopt.study.response import Response, quantity
 
 if TYPE_CHECKING:
-    from hbopt.study.definition import Study
+    from hbopt.study.definition import Definition
 
 _RANKED = 15  # bars in a plot of sensitivities
 
@@ -24,7 +24,7 @@ _RANKED = 15  # bars in a plot of sensitivities
 class Evaluation(Result):
     """A design's measures, held against the specs."""
 
-    _study: Study
+    _study: Definition
     #: The values of the variables.
     design: dict[str, float]
     response: Response
@@ -79,7 +79,7 @@ class Evaluation(Result):
             if self._wrt
         }
 
-    def _tables(self) -> list[Table]:
+    def tables(self) -> list[Table]:
         unit = self._study.unit
         values = [(name, Quantity(value, unit(name))) for name, value in self.design.items()]
         changes = self._sensitivities()
@@ -94,7 +94,7 @@ class Evaluation(Result):
             Table("Change for 1 % more of each parameter", ("Parameter", "Value", *changes), rows),
         ]
 
-    def _figures(self) -> list[Figure]:
+    def figures(self) -> list[Figure]:
         figures, names = self.response.figures(), list(self._wrt)
         for label, (unit, change) in self._sensitivities().items():
             order = np.argsort(-abs(change))[:_RANKED]
@@ -105,7 +105,7 @@ class Evaluation(Result):
 
 
 def evaluate(
-    study: Study,
+    study: Definition,
     at: Mapping[str, float | str] | None = None,
     *,
     gradient: str | None = None,

@@ -10,7 +10,7 @@ from hbopt.errors import InputError, suggest
 
 if TYPE_CHECKING:
     from hbopt.results import Callback
-    from hbopt.study.definition import Study
+    from hbopt.study.definition import Definition
     from hbopt.tasks.optimum import Optimum
 
 #: The module and the function that serve each method.
@@ -21,14 +21,14 @@ METHODS = {
 }
 
 
-def default_method(study: Study) -> str:
+def default_method(study: Definition) -> str:
     """Gridmom where there are priorities, goals, benches, corners or an outside simulator; else minimax."""
     ranked = len({spec.priority for spec in study.specs}) > 1 or any(spec.goal for spec in study.specs)
-    return "gridmom" if ranked or study._benched else "minimax"
+    return "gridmom" if ranked or study.subject.benched else "minimax"
 
 
 def optimize(
-    study: Study,
+    study: Definition,
     method: str | None = None,
     *,
     max_iterations: int | None = None,

@@ -11,7 +11,7 @@ from hbopt.results import Cell, Figure, Progress, Quantity, Result, Table, Trace
 from hbopt.study.response import Response
 
 if TYPE_CHECKING:
-    from hbopt.study.definition import Study
+    from hbopt.study.definition import Definition
 
 _AT_BOUND = 1e-6  # of a variable's range
 
@@ -20,7 +20,7 @@ _AT_BOUND = 1e-6  # of a variable's range
 class Optimum(Result):
     """A design that an optimizer found, with its measures and how it was reached."""
 
-    study: Study
+    study: Definition
     method: str
     design: dict[str, float]
     response: Response  # at `design`, from `study.response(model, values)`
@@ -58,7 +58,7 @@ class Optimum(Result):
             "message": self.message,
         }
 
-    def _tables(self) -> list[Table]:
+    def tables(self) -> list[Table]:
         summary: list[tuple[str, Cell]] = [
             ("Method", self.method),
             ("Specs met", self.specs_met),
@@ -75,7 +75,7 @@ class Optimum(Result):
             *self.response.tables(self.start_response),
         ]
 
-    def _figures(self) -> list[Figure]:
+    def figures(self) -> list[Figure]:
         steps = [(step.done, step.error) for step in self.history if step.error is not None]
         figures = self.response.figures(self.start_response)
         if len(steps) > 1:
@@ -92,7 +92,7 @@ def convergence(
     return Figure(title, [Trace("error", done, errors)], xlabel, "Error", ylog=log)
 
 
-def design_table(study: Study, design: dict[str, float], title: str = "Design") -> Table:
+def design_table(study: Definition, design: dict[str, float], title: str = "Design") -> Table:
     """Each variable's start, value and bounds, with a note where the value has reached a bound."""
     space = study.space
     unit_values = space.to_unit([design[name] for name in space.names])

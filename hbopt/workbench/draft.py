@@ -9,10 +9,10 @@ from functools import cached_property
 from pathlib import Path
 from typing import Any
 
+from hbopt.api import Study
 from hbopt.errors import InputError, SolveError
 from hbopt.files import watching
 from hbopt.netlist import Circuit
-from hbopt.study.definition import Study
 from hbopt.study.response import Response
 from hbopt.workbench import netlist_edits, study_edits
 from hbopt.workbench.documents import OwnFiles
@@ -54,7 +54,7 @@ class Texts:
     @cached_property
     def study(self) -> Study:
         setup = self.setup
-        study = Study._parse(self.study_text, setup.study_path, setup.allow_run, self.circuit)
+        study = Study.parse_around(self.circuit, self.study_text, setup.study_path, setup.allow_run)
         return study.with_harmonics(setup.harmonics)
 
     def edited(self, table: str, name: str, fields: study_edits.Fields | None, index: int = 0) -> Texts:
@@ -69,10 +69,10 @@ class Texts:
     def with_values(self, values: Mapping[str, float]) -> Texts:
         """The texts with these values written into the netlist, and where that is not enough, as starts."""
         study_text, netlist_text, circuit = self.study_text, self.netlist_text, self.circuit
-        variables = {self.study._identity(variable.name): variable for variable in self.study.variables}
-        entries = self.study._source.entries(self.study.table("variables"))
+        variables = {self.study.identity(variable.name): variable for variable in self.study.variables}
+        entries = self.study.source.entries(self.study.table("variables"))
         for name, exact in values.items():
-            variable, value = variables.get(self.study._identity(name)), float(f"{exact:.{_DIGITS}g}")
+            variable, value = variables.get(self.study.identity(name)), float(f"{exact:.{_DIGITS}g}")
             if variable and exact == variable.start:
                 value = exact
             elif not variable and exact == self.netlist_value(name):
@@ -128,17 +128,17 @@ class Draft:
         """The texts with the present values in them."""
         texts = self.texts.with_values(self.values)
         # The study overrides the values that it drives, but the netlist should also stand on its own.
-        for name in () if texts.study._benched else texts.study.parameters:
-            assert texts.study._valued is not None
+        for name in () if texts.study.subject.benched else texts.study.parameters:
+            assert texts.study.start_circuit is not None
             with contextlib.suppress(InputError):
-                texts = texts.with_values({name: texts.study._valued.value(name)})
+                texts = texts.with_values({name: texts.study.start_circuit.value(name)})
         return texts
 
     @cached_property
     def solution(self) -> Response | str | None:
         """The response; or why there is none; or None if the study measures nothing."""
         study = self.study
-        if not study.measures and not study._benched:
+        if not study.measures and not study.subject.benched:
             return None
         try:
             model = study.model()

@@ -7,9 +7,9 @@ from collections.abc import Callable
 from functools import partial
 from typing import Any, NamedTuple
 
+from hbopt.api import Study
 from hbopt.errors import HboptError
 from hbopt.results import Progress, Result
-from hbopt.study.definition import Study
 from hbopt.tasks.methods import METHODS, default_method
 
 
@@ -81,7 +81,7 @@ def offers(study: Study, live: bool) -> dict[str, Offer]:
             menu[series] = Offer("Preferred values", f"Snap to {series}", partial(_snap, series))
     if study.circuit is not None:
         menu["simulate"] = Offer("Look", "Simulate: run the netlist's analyses", _simulate)
-    if (moves or varies) and (study.measures or study._benched):
+    if (moves or varies) and (study.measures or study.subject.benched):
         menu["sensitivities"] = Offer("Look", "Sensitivities", _sensitivities)
     return menu
 

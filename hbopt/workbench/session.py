@@ -9,10 +9,10 @@ from dataclasses import dataclass, replace
 from pathlib import Path
 from typing import Any
 
+from hbopt.api import Study
 from hbopt.errors import HboptError, InputError
 from hbopt.files import plain_lines, watching
 from hbopt.results import Progress, Result
-from hbopt.study.definition import Study
 from hbopt.study.file import Source
 from hbopt.study.specs import Spec
 from hbopt.study.variables import Variable
@@ -39,7 +39,7 @@ class Design:
         earlier, texts = self.draft, present
         if earlier.texts.netlist_text != present.netlist_text:
             texts = replace(present, netlist_text=earlier.texts.netlist_text)
-        identity = texts.study._identity
+        identity = texts.study.identity
         known = {identity(name): (name, value) for name, value in earlier.values.items()}
         moved = {}
         for variable in texts.study.variables:
@@ -99,7 +99,7 @@ class Session:
         swaps = has_key(
             [*study.table("corners").values(), *study.table("benches").values()], "libraries", "sections"
         )
-        path = None if swaps else getattr(study._subject, "path", None)
+        path = None if swaps else getattr(study.subject.netlist, "path", None)
         netlist_file = None if path is None else documents.Document(path)
         setup = replace(setup, netlist_path=path, files=files)
         self._adopt(Draft(Texts(setup, study_file.text, netlist_file.text if netlist_file else "")))
@@ -108,7 +108,7 @@ class Session:
 
     def _check_harmonics(self) -> None:
         with contextlib.suppress(HboptError):  # the page already says why the design has no solution
-            self.draft.study.with_values(self.draft.values)._check_harmonics()
+            self.draft.study.with_values(self.draft.values).check_harmonics()
 
     def _idle(self) -> None:
         if self.job is not None and self.job.busy:

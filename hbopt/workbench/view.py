@@ -205,8 +205,8 @@ def result(session: Session) -> Data:
     """The last task's own tables and figures."""
     found = session.result
     return {
-        "tables": [table_html(table) for table in found._tables() if len(table.rows)] if found else [],
-        "plots": [describe(figure) for figure in found._figures()] if found else [],
+        "tables": [table_html(table) for table in found.tables() if len(table.rows)] if found else [],
+        "plots": [describe(figure) for figure in found.figures()] if found else [],
     }
 
 
@@ -225,7 +225,7 @@ def candidates(session: Session) -> Data:
     study, circuit = session.draft.study, session.draft.texts.circuit
     if circuit is None:
         return {"candidates": []}
-    taken = {study._identity(name) for name in (*study.space.names, *study.parameters)}
+    taken = {study.identity(name) for name in (*study.space.names, *study.parameters)}
     return {
         "candidates": [
             {"name": name, "value": engineering(circuit.value(canonical), circuit.unit(canonical))}

@@ -26,11 +26,11 @@ class Sample(Result):
     def to_dict(self):
         return {}
 
-    def _tables(self):
+    def tables(self):
         rows = [[NAME, Quantity(4.7e-9, "H"), True], ["y", Quantity(0.5, "%"), False]]
         return [Table("Parts", ("Name", "Value", "Met"), rows)]
 
-    def _figures(self):
+    def figures(self):
         traces = [Trace(style, [1, 2, 3], [1, np.nan, -np.inf], style) for style in STYLES]
         histogram = Trace("counts", [0, 1, 2], [5, 7], "histogram")
         return [
@@ -51,7 +51,7 @@ def test_notebook_html_escapes_names():
 
 
 def test_every_description_is_valid_plotly():
-    for figure in Sample()._figures():
+    for figure in Sample().figures():
         plot = describe(figure)
         assert graphs.Figure(plot["data"], plot["layout"]).data
     layout = Sample().plot().layout
@@ -60,7 +60,7 @@ def test_every_description_is_valid_plotly():
 
 
 def test_smith_grid_lies_on_the_chart_and_passes_through_a_match():
-    grid = describe(Sample()._figures()[2])["data"][0]
+    grid = describe(Sample().figures()[2])["data"][0]
     radii = np.hypot(np.array(grid["x"], float), np.array(grid["y"], float))
     assert (np.nanmin(radii), np.nanmax(radii)) == pytest.approx((0, 1), abs=1e-3)
 

@@ -125,7 +125,7 @@ class Simulation(Result):
             curves.append(("S-parameters", sp.frequencies, values))
         return curves
 
-    def _tables(self) -> list[Table]:
+    def tables(self) -> list[Table]:
         if self.step:
             return self._step_tables(*self.step)
         tables = []
@@ -211,7 +211,7 @@ class Simulation(Result):
         for k in _some(len(values), 3):
             small = Simulation(ac=self.points[k].ac, sp=self.points[k].sp, noise=self.points[k].noise)
             at = f" at {name} = {engineering(values[k], self.step_unit)}"
-            tables += [Table(table.title + at, table.columns, table.rows) for table in small._tables()]
+            tables += [Table(table.title + at, table.columns, table.rows) for table in small.tables()]
         return tables
 
     def _step_figures(self, name: str, values: Array) -> list[Figure]:
@@ -230,7 +230,7 @@ class Simulation(Result):
                 figures.append(_by_frequency(key.partition(" (")[0], traces, key))
         return figures
 
-    def _figures(self) -> list[Figure]:
+    def figures(self) -> list[Figure]:
         if self.step:
             return self._step_figures(*self.step)
         figures = []

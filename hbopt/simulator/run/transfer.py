@@ -99,7 +99,7 @@ class TransferFunction(Result):
             "error": self.error,
         }
 
-    def _tables(self) -> list[Table]:
+    def tables(self) -> list[Table]:
         summary: list[tuple[str, Cell]] = [
             ("H(s)", self.name),
             ("Order", self.order),
@@ -124,7 +124,7 @@ class TransferFunction(Result):
             Table("Coefficients", ("Power", "Numerator", "Denominator"), powers),
         ]
 
-    def _figures(self) -> list[Figure]:
+    def figures(self) -> list[Figure]:
         roots = np.append(self.poles, self.zeros)
         sizes = np.abs(roots[roots != 0]) if roots.any() else np.ones(1)
         beside = np.abs(roots.imag[:, None] + roots.real[:, None] * np.linspace(-4, 4, 16)).ravel()

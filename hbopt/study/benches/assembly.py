@@ -37,13 +37,13 @@ from hbopt.units import spice_number
 
 if TYPE_CHECKING:
     from hbopt.netlist import Circuit
-    from hbopt.study.definition import Study
+    from hbopt.study.definition import Definition
 
 # A foundry's model library takes long to read, and each variable asks for its nominal value.
-_OPENED: weakref.WeakKeyDictionary[Study, list[Rig]] = weakref.WeakKeyDictionary()
+_OPENED: weakref.WeakKeyDictionary[Definition, list[Rig]] = weakref.WeakKeyDictionary()
 
 
-def nominal_value(study: Study, name: str) -> float | None:
+def nominal_value(study: Definition, name: str) -> float | None:
     """A parameter's value in the first bench that has it; None if none has. Nothing is run."""
     if study not in _OPENED:
         own, benches = read_benches(study)
@@ -59,32 +59,32 @@ def nominal_value(study: Study, name: str) -> float | None:
     return None
 
 
-def build_model(study: Study, parameters: Sequence[str]) -> Model:
+def build_model(study: Definition, parameters: Sequence[str]) -> Model:
     """The study's measures, from all its benches at all its corners, as a function of `parameters`."""
     benches, derived = _all_benches(study)
     return _Assembly(study, parameters, strict=True).model(benches, read_corners(study), derived)
 
 
-def bench_measures(study: Study) -> dict[str, Any]:
+def bench_measures(study: Definition) -> dict[str, Any]:
     """The measures that the benches define."""
     return {name: text for bench in read_benches(study)[1] for name, text in bench.measures.items()}
 
 
-def own_circuit(study: Study, bench: Bench) -> Circuit | None:
+def own_circuit(study: Definition, bench: Bench) -> Circuit | None:
     """A bench's netlist at the starting values and no corner; None unless hbopt simulates it itself."""
     if bench.kind == "netlist" and isinstance(rig := open_rig(bench, bench.changes.libraries), CircuitRig):
         return rig.circuit(study, _Assembly(study, (), strict=True).prepare(rig, Changes())[0])
     return None
 
 
-def bench_circuits(study: Study) -> Iterator[tuple[Circuit, Mapping[str, Any]]]:
+def bench_circuits(study: Definition) -> Iterator[tuple[Circuit, Mapping[str, Any]]]:
     """Each netlist that hbopt simulates itself, at the starting values and no corner, with its measures."""
     for bench in _all_benches(study)[0]:
         if (circuit := own_circuit(study, bench)) is not None:
             yield circuit, bench.measures
 
 
-def save_design(study: Study, path: str | os.PathLike[str]) -> None:
+def save_design(study: Definition, path: str | os.PathLike[str]) -> None:
     """Write the study's own netlist at the starting values; without one, these values as `.param` cards."""
     own, benches = read_benches(study)
     if (circuit := own_circuit(study, own)) is not None:
@@ -104,7 +104,7 @@ def save_design(study: Study, path: str | os.PathLike[str]) -> None:
     write_atomic(path, "\n".join(["* Design values from hbopt", *cards, ""]))
 
 
-def _all_benches(study: Study) -> tuple[list[Bench], dict[str, str]]:
+def _all_benches(study: Definition) -> tuple[list[Bench], dict[str, str]]:
     """The benches, the study's own netlist among them, and the measures that are derived from theirs."""
     own, benches = read_benches(study)
     owners: dict[str, str] = {}
@@ -133,7 +133,7 @@ def _all_benches(study: Study) -> tuple[list[Bench], dict[str, str]]:
 
 
 def table_model(
-    study: Study,
+    study: Definition,
     keys: Sequence[str],
     parameters: Sequence[str],
     measures: Mapping[str, str] | None = None,
@@ -175,7 +175,7 @@ class _Assembly:
     Unless `strict`, the benches are a second model of the study's circuit, which may lack its settings.
     """
 
-    def __init__(self, study: Study, parameters: Sequence[str], strict: bool) -> None:
+    def __init__(self, study: Definition, parameters: Sequence[str], strict: bool) -> None:
         self._study, self._parameters, self._strict = study, tuple(parameters), strict
         self._starts = {variable.name.lower(): Number(variable.start) for variable in study.variables}
         self._settings = {name.lower(): Number(value) for name, value in study.settings.items()}

@@ -24,7 +24,7 @@ from hbopt.study.benches.tables import Bench
 
 if TYPE_CHECKING:
     from hbopt.netlist import Circuit
-    from hbopt.study.definition import Study
+    from hbopt.study.definition import Definition
 
 _PERMISSION = "if you trust it, allow that with --allow-run (in Python, allow_run=True)"
 
@@ -60,7 +60,7 @@ class Rig(ABC):
         """A parameter's value once the definitions are in place."""
 
     @abstractmethod
-    def model(self, study: Study, order: BenchRequest) -> Model: ...
+    def model(self, study: Definition, order: BenchRequest) -> Model: ...
 
 
 def open_rig(bench: Bench, libraries: Libraries) -> Rig:
@@ -102,10 +102,10 @@ class CircuitRig(Rig):
             return 0.0
         return self._circuit.with_params(definitions).value(name)
 
-    def circuit(self, study: Study, definitions: Mapping[str, Tree]) -> Circuit:
-        return study._resolve_harmonics(self._circuit.with_params(definitions), self.bench.measures)
+    def circuit(self, study: Definition, definitions: Mapping[str, Tree]) -> Circuit:
+        return study.resolve_harmonics(self._circuit.with_params(definitions), self.bench.measures)
 
-    def model(self, study: Study, order: BenchRequest) -> Model:
+    def model(self, study: Definition, order: BenchRequest) -> Model:
         from hbopt.models.circuit import CircuitModel
 
         circuit = self.circuit(study, order.definitions)
@@ -130,7 +130,7 @@ class _ModelRig(Rig):
             raise InputError(f"a Python model takes only numbers for its own parameters: '{name}' is not one")
         return tree.value if tree else float(self.bench.subject.nominal[self.names().index(name)])
 
-    def model(self, study: Study, order: BenchRequest) -> Model:
+    def model(self, study: Definition, order: BenchRequest) -> Model:
         if order.measures:
             raise InputError("a Python model brings its own measures", self.bench.where)
         values = {name: self.value(name, order.definitions) for name in (*self.names(), *order.definitions)}
@@ -168,7 +168,7 @@ class _NgspiceRig(_ExternalRig):
     def value(self, name: str, definitions: Mapping[str, Tree]) -> float | None:
         return resolver(self._deck.definition, definitions, {})(name)
 
-    def model(self, study: Study, order: BenchRequest) -> Model:
+    def model(self, study: Definition, order: BenchRequest) -> Model:
         if not study.allow_run and (place := first_script(self._deck)):
             raise InputError(f"this is a script for ngspice, which can run any program; {_PERMISSION}", place)
         measures = self._measures(order)
@@ -182,7 +182,7 @@ class _CommandRig(_ExternalRig):
     def value(self, name: str, definitions: Mapping[str, Tree]) -> float | None:
         return resolver(lambda name: None, definitions, {})(name)
 
-    def model(self, study: Study, order: BenchRequest) -> Model:
+    def model(self, study: Definition, order: BenchRequest) -> Model:
         bench = self.bench
         if not study.allow_run:
             raise InputError(f"the study runs the command {bench.subject!r}; {_PERMISSION}", bench.where)
@@ -190,6 +190,6 @@ class _CommandRig(_ExternalRig):
         names = [spelling.get(name, name) for name in {**order.definitions, **spelling}]
         given = {name.lower() for name in (*order.nominal, *order.definitions)}
         local = [*(path.name for path in bench.options.files), bench.options.touchstone or ""]
-        folder = study._source.folder
+        folder = study.source.folder
         command = Command(bench.subject, [n for n in names if n.lower() in given], folder, local, bench.where)
         return self._model(command, self._measures(order), order)

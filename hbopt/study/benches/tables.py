@@ -17,7 +17,7 @@ from hbopt.study.file import Source, is_list
 from hbopt.study.tables import read_measures
 
 if TYPE_CHECKING:
-    from hbopt.study.definition import Study
+    from hbopt.study.definition import Definition
 
 CACHE_FOLDER = ".hbopt-cache"
 KINDS = ("netlist", "ngspice", "command")
@@ -49,13 +49,13 @@ class Bench:
     where: Location | None = None
 
 
-def measure_places(study: Study, measures: Collection[str], *keys: str) -> dict[str, Location]:
+def measure_places(study: Definition, measures: Collection[str], *keys: str) -> dict[str, Location]:
     return {name: place for name in measures if (place := study.where(*keys, "measures", name))}
 
 
-def read_benches(study: Study) -> tuple[Bench, list[Bench]]:
+def read_benches(study: Definition) -> tuple[Bench, list[Bench]]:
     """The study's own netlist or simulator, without measures, and the benches that build on it."""
-    source = study._source
+    source = study.source
     own = read_bench(study, ("simulator",))
     subject = study.table("netlist")
     if not isinstance(subject, Mapping):
@@ -90,10 +90,10 @@ def require_subject(bench: Bench) -> Bench:
 
 
 def read_bench(
-    study: Study, keys: tuple[str, ...], own_keys: Collection[str] = (), base: Bench | None = None
+    study: Definition, keys: tuple[str, ...], own_keys: Collection[str] = (), base: Bench | None = None
 ) -> Bench:
     """The table under `keys`. What it leaves unsaid comes from `base`; `own_keys` are another's to read."""
-    source = study._source
+    source = study.source
     table: Any = study.table(keys[0])
     for key in keys[1:]:
         table = table[key]
@@ -120,9 +120,9 @@ def read_bench(
     return Bench("", kind, subject, changes, options, where=source.where(*keys, *kinds))
 
 
-def read_corners(study: Study) -> dict[str, Changes]:
+def read_corners(study: Definition) -> dict[str, Changes]:
     """Each corner's changes. A key other than `set`, `libraries` and `sections` names a parameter."""
-    source, corners = study._source, {}
+    source, corners = study.source, {}
     for name, table in study.table("corners").items():
         entries = source.table(table, "corners", name)
         known = {key.lower(): value for key, value in entries.items() if key.lower() in _CHANGES}

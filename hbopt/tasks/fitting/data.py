@@ -23,7 +23,7 @@ from hbopt.units import engineering
 
 if TYPE_CHECKING:
     from hbopt.netlist import Circuit
-    from hbopt.study.definition import Study
+    from hbopt.study.definition import Definition
 
 Complex = NDArray[np.complex128]
 
@@ -64,7 +64,7 @@ def s_name(i: int, j: int, ports: int) -> str:
     return f"S{i + 1}{'_' * (ports > 9)}{j + 1}"
 
 
-def read_request(study: Study, options: Mapping[str, Any]) -> FitRequest:
+def read_request(study: Definition, options: Mapping[str, Any]) -> FitRequest:
     """The study's `[fit]`, in which the `options` that are not None replace the keys of their names."""
     if study.circuit is None or study.table("benches") or study.table("simulator"):
         raise InputError("a fit needs a netlist of its own, which hbopt simulates", study.where())
@@ -74,15 +74,15 @@ def read_request(study: Study, options: Mapping[str, Any]) -> FitRequest:
 
 
 class _Reader:
-    def __init__(self, study: Study, circuit: Circuit, options: Mapping[str, Any]) -> None:
+    def __init__(self, study: Definition, circuit: Circuit, options: Mapping[str, Any]) -> None:
         self.study, self.circuit = study, circuit
         self.given = {key: value for key, value in options.items() if value is not None}
-        self.table = study._source.check_keys(study.table("fit"), _KEYS, "fit") | self.given
+        self.table = study.source.check_keys(study.table("fit"), _KEYS, "fit") | self.given
         self.variables = {circuit.resolve(name): name for name in study.space.names}
 
     def source(self, key: str) -> Source:
         """An argument has no line, and its files are found from the working folder."""
-        return Source() if key in self.given else self.study._source
+        return Source() if key in self.given else self.study.source
 
     def request(self) -> FitRequest:
         if "data" not in self.table:

@@ -150,7 +150,7 @@ class FitSet(Result):
             "devices": {name: {key: getattr(fit, key) for key in kept} for name, fit in self.devices.items()}
         }
 
-    def _tables(self) -> list[Table]:
+    def tables(self) -> list[Table]:
         summary: list[tuple[str, Cell]] = [
             ("Devices", len(self.devices)),
             ("Mean error", f"{self.error:.5g}"),
@@ -171,7 +171,7 @@ class FitSet(Result):
             Table("Devices", ("Device", "Error"), errors),
         ]
 
-    def _figures(self) -> list[Figure]:
+    def figures(self) -> list[Figure]:
         errors = Trace("error", list(self.devices), [fit.error for fit in self.devices.values()], "bar")
         figures = [Figure("Error of each device", [errors], "Device", "Error")]
         for name in self.tolerances:

@@ -18,11 +18,11 @@ from hbopt.tasks.fitting.search import Effort, search
 
 if TYPE_CHECKING:
     from hbopt.results import Callback
-    from hbopt.study.definition import Study
+    from hbopt.study.definition import Definition
 
 
 def fit(
-    study: Study,
+    study: Definition,
     data: Any = None,
     *,
     band: Sequence[float | str] | None = None,

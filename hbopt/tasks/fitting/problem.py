@@ -21,7 +21,7 @@ from hbopt.study.variables import Space
 from hbopt.tasks.fitting.data import Complex, FitRequest, Measurement
 
 if TYPE_CHECKING:
-    from hbopt.study.definition import Study
+    from hbopt.study.definition import Definition
 
 _NEAR_DC = 1e-6  # of the lowest other frequency
 _THINNED = 96  # frequencies of a file that a search looks at
@@ -49,7 +49,11 @@ class FitProblem:
     """
 
     def __init__(
-        self, study: Study, request: FitRequest, at: Array | None = None, models: dict[Any, Any] | None = None
+        self,
+        study: Definition,
+        request: FitRequest,
+        at: Array | None = None,
+        models: dict[Any, Any] | None = None,
     ) -> None:
         self.study, self.request = study, request
         self._at, self._models = at, {} if models is None else models

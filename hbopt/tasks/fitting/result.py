@@ -51,16 +51,17 @@ class FittedFile:
     z0: Array = field(repr=False)
     measured: Complex = field(repr=False)
     s: Complex = field(repr=False)
-    _source: Measurement = field(repr=False)
+    measurement: Measurement = field(repr=False)
 
     def network(self) -> Any:
         """The fitted S-parameters as a scikit-rf `Network`, against the data's own reference impedances."""
-        data, skrf = self._data(), require("skrf", "touchstone", "a Network")
+        data, skrf = self.referred(), require("skrf", "touchstone", "a Network")
         z0 = np.tile(data.z0, (len(data.f), 1))
         return skrf.Network(f=data.f, f_unit="Hz", s=data.s, z0=z0, name=f"{self.name} fitted")
 
-    def _data(self) -> SData:
-        reference = self._source.original.z0
+    def referred(self) -> SData:
+        """The fitted S-parameters against the data's own reference impedances."""
+        reference = self.measurement.original.z0
         return SData(self.f, renormalize(self.s, self.z0, reference), reference)
 
 
@@ -93,7 +94,7 @@ def correlation_table(correlation: dict[str, dict[str, float]]) -> list[Table]:
 def protect(path: PathLike, files: Iterable[FittedFile]) -> None:
     """Refuse to write over a measurement."""
     for file in files:
-        source = file._source.original.path
+        source = file.measurement.original.path
         if source and source.exists() and os.path.exists(path) and os.path.samefile(path, source):
             raise InputError("this is the measured file, which is left as it is", Location(os.fspath(path)))
 
@@ -112,7 +113,7 @@ def _paths(path: PathLike, files: Sequence[FittedFile]) -> list[Path]:
 def save_touchstone(path: PathLike, files: Sequence[FittedFile]) -> list[Path]:
     paths = _paths(path, files)
     for target, file in zip(paths, files, strict=True):
-        write_touchstone(target, file._data())
+        write_touchstone(target, file.referred())
     return paths
 
 
@@ -212,12 +213,12 @@ class Fit(Result):
         protect(path, self.files)
         if not self._request.separate:
             self._study.save_netlist(
-                path, self.design | (self.files[0]._source.settings if not self.files[1:] else {})
+                path, self.design | (self.files[0].measurement.settings if not self.files[1:] else {})
             )
             return [Path(path)]
         paths = _paths(path, self.files)
         for target, file in zip(paths, self.files, strict=True):
-            self._study.save_netlist(target, file._source.settings | file.design)
+            self._study.save_netlist(target, file.measurement.settings | file.design)
         return paths
 
     def save_touchstone(self, path: PathLike) -> list[Path]:
@@ -245,7 +246,7 @@ class Fit(Result):
             "warnings": self.warnings,
         }
 
-    def _tables(self) -> list[Table]:
+    def tables(self) -> list[Table]:
         plain = all(np.isclose(one.error, one.cost, rtol=1e-6, atol=1e-15) for one in self.minima)
         source = (
             "the residuals" if self._uncertainty is None else f"{100 * self._uncertainty:g} % errors in S"
@@ -291,13 +292,13 @@ class Fit(Result):
     def _file_table(self) -> Table:
         rows: list[list[Cell]] = []
         for file in self.files:
-            moved = not np.array_equal(file.z0, file._source.original.z0)
+            moved = not np.array_equal(file.z0, file.measurement.original.z0)
             band = (Quantity(float(f), "Hz") for f in file.f[[0, -1]])
             note = "referred to the netlist's z0" * moved
             rows.append([file.name, len(file.f), *band, f"{file.error:.5g}", note])
         return Table("Data", ("File", "Frequencies", "From", "To", "Error", ""), rows)
 
-    def _figures(self) -> list[Figure]:
+    def figures(self) -> list[Figure]:
         worst = sorted(self.files, key=lambda file: -file.error)[:_PLOTTED]
         figures = [
             figure

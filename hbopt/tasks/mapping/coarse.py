@@ -14,11 +14,10 @@ from hbopt.language.tree import Name, Probe
 from hbopt.models.base import Array, Output, count_columns
 from hbopt.models.external.readings import Measures, Value
 from hbopt.netlist import ports
-from hbopt.study.benches.assembly import bench_measures
 from hbopt.study.specs import Errors
 
 if TYPE_CHECKING:
-    from hbopt.study.definition import Study
+    from hbopt.study.definition import Definition
 
 #: The names under which a Touchstone file is saved.
 NETWORK, REFERENCE = "sp.s", "sp.z0"
@@ -52,18 +51,14 @@ def _resample(array: NDArray[Any], old: Array, new: Array, what: str, where: Loc
 class Coarse:
     """The study's own model over its variables, with the complex results behind its measures added."""
 
-    def __init__(self, study: Study, threads: int | None) -> None:
+    def __init__(self, study: Definition, threads: int | None) -> None:
         self.study, self._threads = study, threads
-        self.measures: dict[str, Any] = (bench_measures(study) if study._benched else {}) | dict(
-            study.measures
-        )
+        self.measures = study.subject.measures(study)
         self.probes: dict[str, str] = {}
         #: The measures, in lower case, that follow from the probes and the parameters alone.
         self.covered: set[str] = set()
         self._find_probes()
-        extended = study._copy()
-        extended.measures = {**study.measures, **self.probes}
-        self.model = extended.model(study.space.names)
+        self.model = study.with_measures({**study.measures, **self.probes}).model(study.space.names)
         self.outputs = {
             name: output for name, output in self.model.outputs.items() if name not in self.probes
         }
@@ -85,7 +80,7 @@ class Coarse:
                 elif isinstance(leaf, Probe):
                     covered = False
                 elif isinstance(leaf, Name) and leaf.name not in ("sp.f", "ac.f", "pi"):
-                    covered &= bool(self.study._resolved(leaf.name))
+                    covered &= bool(self.study.netlist_name(leaf.name))
             if covered and reads:
                 self.covered.add(name.lower())
 
@@ -174,7 +169,7 @@ class Coarse:
         reading = {"sp.f": sweep, "sp.s": self._at_sweep(s, np.asarray(f), sweep, "the file", where)}
 
         def parameter(name: str) -> float | None:
-            return circuit.value(name) if self.study._resolved(name) else None
+            return circuit.value(name) if self.study.netlist_name(name) else None
 
         # A measure that needs more than S-parameters is left out, which matters only if it has a spec.
         known: dict[str, str] = {}
@@ -213,7 +208,7 @@ class Match:
                 chosen[name] = output
         self.outputs, self.magnitudes = chosen, magnitudes
         self.is_complex = not magnitudes and any(output.is_complex for output in chosen.values())
-        self._decibels = {name for name in chosen if coarse.study._units.get(name, "").startswith("dB")}
+        self._decibels = {name for name in chosen if coarse.study.units.get(name, "").startswith("dB")}
         parts = self._parts(optimum[None])
         peaks = [abs(np.nan_to_num(part, posinf=0, neginf=0)).max() for part in parts]
         # A response that the coarse optimum nulls is measured by the fine one.

@@ -30,7 +30,7 @@ from hbopt.tasks.mapping.coarse import NETWORK, REFERENCE, Coarse
 from hbopt.units import spice_number
 
 if TYPE_CHECKING:
-    from hbopt.study.definition import Study
+    from hbopt.study.definition import Definition
 
 _FLAGS = {"converge": False, "calibrate": False, "from_start": False, "renormalize": True}
 _OWN_KEYS = ("budget", "grid", "match", "measures", *_FLAGS)
@@ -52,8 +52,8 @@ class FineTable:
     renormalize: bool
 
     @classmethod
-    def of(cls, study: Study) -> FineTable:
-        source = study._source
+    def of(cls, study: Definition) -> FineTable:
+        source = study.source
         table = source.check_keys(study.table("fine"), (*KEYS, *_OWN_KEYS), "fine")
         flags = {key: table.get(key, default) for key, default in _FLAGS.items()}
         for key, value in flags.items():
@@ -70,8 +70,8 @@ class FineTable:
         return any(kind in self.entries for kind in KINDS)
 
 
-def _read_grid(study: Study, given: Any) -> Array:
-    source, names = study._source, [name.lower() for name in study.space.names]
+def _read_grid(study: Definition, given: Any) -> Array:
+    source, names = study.source, [name.lower() for name in study.space.names]
     if isinstance(given, str | numbers.Real):
         given = dict.fromkeys(names, given)
     grid = np.zeros(len(names))
@@ -98,9 +98,9 @@ def _reads_results(text: Any) -> bool:
     return any(isinstance(leaf, Name | Probe) and leaf.name.startswith(_RESULTS) for leaf in leaves)
 
 
-def _measures(study: Study, table: Mapping[str, Any], coarse: Coarse) -> dict[str, Any]:
+def _measures(study: Definition, table: Mapping[str, Any], coarse: Coarse) -> dict[str, Any]:
     """What to measure on the fine model: as on the coarse one, where that can be done."""
-    source = study._source
+    source = study.source
     if "measures" in table:
         own = read_measures(source, source.table(table["measures"], "fine", "measures"))
         known = {name.lower() for name in own}
@@ -139,7 +139,7 @@ def _text_of(function: Any) -> Any:
 class Fine:
     """The expensive model. `digest` changes with anything that changes its results, as far as that shows."""
 
-    def __init__(self, study: Study, table: FineTable, coarse: Coarse, given: Any = None) -> None:
+    def __init__(self, study: Definition, table: FineTable, coarse: Coarse, given: Any = None) -> None:
         self._study = study
         if given is None and isinstance(table.entries.get("netlist"), Model):
             given = table.entries["netlist"]
@@ -153,8 +153,8 @@ class Fine:
                 self._model.fun if isinstance(self._model, FunctionModel) else self._model
             )
             for name in study.space.names:
-                study._column(self._model, name, study.where("variables", name))
-            settings = study._source.entries(table.entries.get("set", {}), "fine", "set", leaves=True)
+                study.column(self._model, name, study.where("variables", name))
+            settings = study.source.entries(table.entries.get("set", {}), "fine", "set", leaves=True)
             own = {name.lower() for name in self._model.parameters}
             settings |= {name: value for name, value in study.settings.items() if name.lower() in own}
             self._row = study.point(self._model, settings)
@@ -166,7 +166,7 @@ class Fine:
             self._model = table_model(study, ("fine",), study.space.names, measures, own_keys=_OWN_KEYS)
             self._row = self._model.nominal.copy()
             identity = [self._contents(), measures, study.parameters, table.entries.get("set")]
-        self._columns = [study._column(self._model, name) for name in study.space.names]
+        self._columns = [study.column(self._model, name) for name in study.space.names]
         held = np.delete(self._row, self._columns)
         names = sorted(name.lower() for name in study.space.names)
         self.digest = digests.digest(digests.essence([identity, names, held, study.settings]))
@@ -200,7 +200,7 @@ class Fine:
             return f"{type(error).__name__}: {error}"
 
 
-def save_design(study: Study, path: str | os.PathLike[str]) -> None:
+def save_design(study: Definition, path: str | os.PathLike[str]) -> None:
     """Write the fine netlist at the study's starting values; without one, these values as `.param` cards."""
     bench = read_bench(study, ("fine",), _OWN_KEYS)
     if (circuit := own_circuit(study, bench)) is not None:

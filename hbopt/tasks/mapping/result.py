@@ -7,22 +7,22 @@ from collections.abc import Mapping, Sequence
 from dataclasses import asdict, dataclass
 from functools import cached_property
 from pathlib import Path
-from typing import TYPE_CHECKING, Any
+from typing import TYPE_CHECKING, Any, Generic, cast
 
 import numpy as np
 
 from hbopt.errors import InputError
 from hbopt.results import Cell, Figure, Quantity, Result, Table, Trace
+from hbopt.study.definition import AnyStudy
 from hbopt.study.response import Response
 from hbopt.tasks.mapping.fine import save_design
+from hbopt.tasks.montecarlo.monte_carlo import monte_carlo
 from hbopt.tasks.montecarlo.result import MonteCarlo, percent_range
 from hbopt.tasks.optimum import Optimum
 
 if TYPE_CHECKING:
-    from hbopt.study.definition import Study
     from hbopt.tasks.mapping.coarse import Coarse
     from hbopt.tasks.mapping.search import MappingSearch
-    from hbopt.tasks.mapping.surrogate import MappedStudy
 
 _WIDEST = 8  # variables whose mapping still fits a page
 
@@ -61,18 +61,18 @@ class SimulationRequest(Result):
     def to_dict(self) -> dict[str, Any]:
         return asdict(self)
 
-    def _tables(self) -> list[Table]:
+    def tables(self) -> list[Table]:
         return [_next_table(self.next_design)]
 
 
-class SpaceMapped(Result):
+class SpaceMapped(Result, Generic[AnyStudy]):
     """A design that the fine model has simulated, and the mapping between the two models there."""
 
     title = "Space mapping"
 
     def __init__(
         self,
-        study: Study,
+        study: AnyStudy,
         coarse: Coarse,
         optimum: Optimum,
         search: MappingSearch,
@@ -98,7 +98,7 @@ class SpaceMapped(Result):
         row = search.row(self._best)
         given = {n: o for n, o in coarse.outputs.items() if not np.isnan(row[o.columns]).all()}
         self.response, self._first, self._ideal = (
-            Response(study.specs, given, values, study._units)
+            Response(study.specs, given, values, study.units)
             for values in (row, search.row(mapper.points[0]), optimum.response.values)
         )
         self._yields: dict[str, MonteCarlo] = {}
@@ -114,9 +114,9 @@ class SpaceMapped(Result):
         return self.response.specs_met
 
     @cached_property
-    def mapped(self) -> MappedStudy:
+    def mapped(self) -> AnyStudy:
         """The study at `design`, with the mapped coarse model standing in for the fine one. Any task works."""
-        return self._search.surrogate(self._best)
+        return cast("AnyStudy", self._search.surrogate(self._best))
 
     def monte_carlo(
         self, n: int | None = None, *, tolerance: str | None = None, **options: Any
@@ -127,8 +127,11 @@ class SpaceMapped(Result):
         The other options are those of `Study.monte_carlo`.
         """
         label = "study" if tolerance is None else uniform_tolerance(tolerance)
-        study = self.mapped if tolerance is None else self.mapped.with_tolerance(label)
-        run: MonteCarlo = study.monte_carlo(n, **options)
+        study = self.mapped
+        if tolerance is not None:
+            study = study.with_tolerances({name: {"uniform": label} for name in study.space.names})
+        study.with_values(options.get("at")).check_harmonics()
+        run = monte_carlo(study, n, **options)
         if not options.get("at"):
             self._yields[label] = run
         return run
@@ -158,7 +161,7 @@ class SpaceMapped(Result):
             "yields": {label: {key: run[key] for key in keys} for label, run in runs.items()},
         }
 
-    def _tables(self) -> list[Table]:
+    def tables(self) -> list[Table]:
         names = self.study.space.names
         failed, saved = (
             sum(bool(r.failure) for r in self.history),
@@ -217,7 +220,7 @@ class SpaceMapped(Result):
             tables.append(Table("Yield through the mapping", columns, shares))
         return tables + ([_next_table(self.next_design)] if self.next_design else [])
 
-    def _figures(self) -> list[Figure]:
+    def figures(self) -> list[Figure]:
         figures = []
         for name, output in self.response.outputs.items():
             if output.size > 1:

@@ -17,10 +17,13 @@ from hbopt.models.base import Array
 from hbopt.models.mapped import LinearMap
 from hbopt.optimize.mapping.extraction import DIFFERENCE, extract, jacobians
 from hbopt.optimize.mapping.space_mapper import REACH, Point, SpaceMapper, Stop
+from hbopt.study.definition import Definition
 from hbopt.tasks.mapping.coarse import Coarse, Match
 from hbopt.tasks.mapping.fine import FineTable
-from hbopt.tasks.mapping.surrogate import MappedStudy, mapped_study
+from hbopt.tasks.mapping.surrogate import mapped_study
+from hbopt.tasks.montecarlo.monte_carlo import monte_carlo
 from hbopt.tasks.nominal.optimize import nominal_design
+from hbopt.tasks.yields.centering import optimize_yield
 
 #: Takes a design and the reason for it; gives the design simulated, and its responses or None.
 Answer = Callable[[Array, str], tuple[Array, Array | None]]
@@ -109,7 +112,7 @@ class MappingSearch:
     def _satisfied(self) -> bool:
         return bool(self._early and self.mapper.points and self._merit(self.best) <= 0)
 
-    def surrogate(self, anchor: Point) -> MappedStudy:
+    def surrogate(self, anchor: Point) -> Definition:
         """The study through the mapping, exact at `anchor`."""
         assert self.match is not None
         points = sorted(self.mapper.points, key=lambda point: point is not anchor)
@@ -141,10 +144,12 @@ class MappingSearch:
         while misses < _MISSES and not self._satisfied():
             here = self.best
             mapped = self.surrogate(here)
-            model, boxed = mapped.model(space.names), mapped._copy()
-            boxed.variables = tuple(
-                replace(v, min=max(v.min, v.start - reach), max=min(v.max, v.start + reach))
-                for v, reach in zip(mapped.variables, radius * self._scale, strict=True)
+            model = mapped.model(space.names)
+            boxed = mapped.with_variables(
+                [
+                    replace(v, min=max(v.min, v.start - reach), max=min(v.max, v.start + reach))
+                    for v, reach in zip(mapped.variables, radius * self._scale, strict=True)
+                ]
             )
             try:
                 found = nominal_design(boxed, model, max_iterations=40, xtol=1e-5)
@@ -193,8 +198,8 @@ class MappingSearch:
     def center(self, seed: int, outcomes: int | None, threads: int | None) -> None:
         """Center the design for yield through the mapping, simulate it, and keep it if it is the better."""
         self._stage, here = "centering", self.best
-        found = self.surrogate(here).optimize_yield(
-            from_start=True, outcomes=2000, seed=seed, threads=threads
+        found = optimize_yield(
+            self.surrogate(here), from_start=True, outcomes=2000, seed=seed, threads=threads
         )
         there = self.mapper.visit(here, (np.array(list(found.design.values())) - here.design) / self._scale)
         if there is None:
@@ -202,7 +207,7 @@ class MappingSearch:
         if there is not here:
             self.mapper.learn(here, there)
             before, after = (
-                self.surrogate(point).monte_carlo(outcomes, seed=seed, threads=threads).yield_
+                monte_carlo(self.surrogate(point), outcomes, seed=seed, threads=threads).yield_
                 for point in (here, there)
             )
             if after > before and self._merit(there) <= max(self._merit(here), 0):

@@ -6,7 +6,7 @@ import os
 from collections.abc import Mapping, Sequence
 from functools import cached_property
 from pathlib import Path
-from typing import TYPE_CHECKING, Any
+from typing import Any, Generic
 
 import numpy as np
 
@@ -16,6 +16,7 @@ from hbopt.models.external.readings import Value
 from hbopt.optimize.mapping.space_mapper import Stop, default_budget, natural_scale
 from hbopt.results import Callback, Progress
 from hbopt.study import digests
+from hbopt.study.definition import AnyStudy, Definition
 from hbopt.tasks.arguments import thread_limit, whole_number
 from hbopt.tasks.mapping.coarse import NETWORK, REFERENCE, Coarse
 from hbopt.tasks.mapping.fine import Fine, FineTable
@@ -26,9 +27,6 @@ from hbopt.tasks.nominal.optimize import nominal_design
 from hbopt.tasks.optimum import Optimum
 from hbopt.units import parse_number
 
-if TYPE_CHECKING:
-    from hbopt.study.definition import Study
-
 _DIGITS = 6  # of a variable's scale; the design that is printed is the one that is simulated
 _SAME = 5e-6  # designs this close, in each scaled variable, are one
 _NEARBY = 0.2  # a saved simulation this close to the coarse optimum serves as the start
@@ -38,7 +36,7 @@ class _Waiting(Stop):
     """The user has to simulate a design."""
 
 
-class SpaceMapping:
+class SpaceMapping(Generic[AnyStudy]):
     """Space mapping in steps, for a fine model that is run by hand.
 
         mapping = hbopt.SpaceMapping(study)
@@ -52,7 +50,7 @@ class SpaceMapping:
 
     def __init__(
         self,
-        study: Study,
+        study: AnyStudy,
         *,
         state: str | os.PathLike[str] | None = None,
         budget: int | None = None,
@@ -77,7 +75,7 @@ class SpaceMapping:
         budget = self._table.budget if budget is None else whole_number(budget, "the budget")
         self._budget = budget or default_budget(len(study.space))
         default = Path(study.path).with_suffix(".fine.json") if study.path else None
-        self._path = default if state is None else Path(state)
+        self._path, self._named = default if state is None else Path(state), state is not None
         self._coarse = Coarse(study, self._threads)
         self._fine: Fine | None = None
         self._callback: Callback | None = None
@@ -123,7 +121,7 @@ class SpaceMapping:
         store.pending, self._search = None, None
         store.save()
 
-    def result(self) -> SpaceMapped:
+    def result(self) -> SpaceMapped[AnyStudy]:
         """The best design that has been simulated so far."""
         search, study = self._advance(), self._study
         if not search.mapper.points:
@@ -154,6 +152,22 @@ class SpaceMapping:
             converged=self._finished,
             seed=self._seed,
         )
+
+    def run(self, fine: Any, callback: Callback | None) -> SpaceMapped[AnyStudy]:
+        """Do all the steps, with the function or model `fine`, or else the study's `[fine]`."""
+        if fine is None and not self._table.names_a_model:
+            raise InputError(
+                "the study has no fine model: give [fine] a netlist or a command. "
+                "To simulate by hand, use --ask (in Python, hbopt.SpaceMapping)",
+                self._study.where("fine"),
+            )
+        self._fine, self._callback = Fine(self._study, self._table, self._coarse, fine), callback
+        if self._fine.python and not self._named and self._store.records:
+            cause = (
+                "these saved simulations are used again; remove the file if the function's data have changed"
+            )
+            warn(cause, Location(str(self._store.path)))
+        return self.result()
 
     def first_request(self, design: dict[str, float]) -> SimulationRequest | None:
         """What the command line shows in place of a result, while no simulation has succeeded."""
@@ -333,7 +347,7 @@ def _same_results(one: Record, other: Record) -> bool:
     )
 
 
-def check_yield_options(study: Study, outcomes: int | None, tolerances: Sequence[str]) -> None:
+def check_yield_options(study: Definition, outcomes: int | None, tolerances: Sequence[str]) -> None:
     """Refuse now what would otherwise be refused after hours of simulation."""
     for tolerance in tolerances:
         uniform_tolerance(tolerance)
@@ -342,7 +356,7 @@ def check_yield_options(study: Study, outcomes: int | None, tolerances: Sequence
 
 
 def space_map(
-    study: Study,
+    study: AnyStudy,
     fine: Any = None,
     *,
     state: str | os.PathLike[str] | None = None,
@@ -353,7 +367,7 @@ def space_map(
     seed: int | None = None,
     threads: int | None = None,
     callback: Callback | None = None,
-) -> SpaceMapped:
+) -> SpaceMapped[AnyStudy]:
     """Find the coarse optimum by minimax, then the fine design that matches it, in few fine simulations.
 
     The fine model is the study's `[fine]`, or else `fine`: a `Model`, or a function of the variables' values
@@ -372,14 +386,4 @@ def space_map(
         seed=seed,
         threads=threads,
     )
-    if fine is None and not mapping._table.names_a_model:
-        raise InputError(
-            "the study has no fine model: give [fine] a netlist or a command. "
-            "To simulate by hand, use --ask (in Python, hbopt.SpaceMapping)",
-            study.where("fine"),
-        )
-    mapping._fine, mapping._callback = Fine(study, mapping._table, mapping._coarse, fine), callback
-    if mapping._fine.python and state is None and mapping._store.records:
-        cause = "these saved simulations are used again; remove the file if the function's data have changed"
-        warn(cause, Location(str(mapping._store.path)))
-    return mapping.result()
+    return mapping.run(fine, callback)

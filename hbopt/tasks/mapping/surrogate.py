@@ -8,20 +8,23 @@ difference in decibels, taken at a null, would be wildly wrong once the null has
 from __future__ import annotations
 
 import os
-from collections.abc import Callable, Mapping, Sequence
+from collections.abc import Callable, Iterator, Mapping, Sequence
 from dataclasses import dataclass, replace
 from typing import Any
 
 import numpy as np
 
 from hbopt.compiler.phasor import Cx
+from hbopt.errors import Location
 from hbopt.language.evaluate import evaluate
 from hbopt.language.parse import parse
 from hbopt.language.tree import Name, Probe, Tree
 from hbopt.models.base import Array, Model, count_columns
 from hbopt.models.mapped import LinearMap, Mapped, Residual
 from hbopt.models.restricted import restrict
-from hbopt.study.definition import Study
+from hbopt.netlist import Circuit
+from hbopt.study.definition import Definition
+from hbopt.study.subject import Subject
 from hbopt.tasks.mapping.coarse import Coarse, probe_name
 from hbopt.tasks.mapping.fine import save_design
 
@@ -53,34 +56,54 @@ class _Corrected:
         return evaluate(self.tree, corrected)
 
 
-class MappedStudy(Study):
-    """A study in the fine model's variables, on which Monte Carlo and the other tasks cost no fine simulation."""
+@dataclass(frozen=True)
+class MappedSubject:
+    """A coarse subject in the fine model's variables, on which the tasks cost no fine simulation.
 
-    _mapping: LinearMap
-    _corrected: Mapping[str, Any]
-    _residual: Residual | None
+    `corrected` are the study's measures with the residuals of their probes; `residual` is what remains.
+    """
 
-    def _coarse_model(self, parameters: Sequence[str]) -> Model:
-        plain = Study.__new__(Study)
-        vars(plain).update(self.__getstate__(), measures=self._corrected)
-        return plain.with_values(self.space.design(self._mapping.z)).model(parameters)
+    coarse: Subject
+    mapping: LinearMap
+    corrected: Mapping[str, Any]
+    residual: Residual | None = None
 
-    def _build(self, parameters: tuple[str, ...]) -> Model:
-        variables = {self._identity(name) for name in self.space.names}
-        others = [name for name in parameters if self._identity(name) not in variables]
-        model = Mapped(self._coarse_model([*self.space.names, *others]), self._mapping, self._residual)
-        return restrict(model, {name: self._column(model, name) for name in parameters}, self.point(model))
+    @property
+    def benched(self) -> bool:
+        return self.coarse.benched
 
-    def save_netlist(self, path: str | os.PathLike[str], at: Mapping[str, float] | None = None) -> None:
-        """Write the fine netlist with the values `at`; without one, these values as `.param` cards."""
-        save_design(self.with_values(at), path)
+    @property
+    def netlist(self) -> Circuit | None:
+        return self.coarse.netlist
 
-    def with_tolerance(self, tolerance: str) -> MappedStudy:
-        """The study with one uniform tolerance on every variable, in place of its own."""
-        study: Any = self._copy()
-        tolerances = {name: {"uniform": tolerance} for name in self.space.names}
-        study._tables = self._tables | {"tolerances": tolerances, "correlations": []}
-        return study
+    def check(self, study: Definition) -> None:
+        self.coarse.check(study)
+
+    def nominal(self, study: Definition, name: str, where: Location | None) -> float | None:
+        return self.coarse.nominal(study, name, where)
+
+    def measures(self, study: Definition) -> dict[str, Any]:
+        return self.coarse.measures(study)
+
+    def start_circuit(self, study: Definition) -> Circuit | None:
+        return self.coarse.start_circuit(study)
+
+    def circuits(self, study: Definition) -> Iterator[tuple[Circuit, Mapping[str, Any]]]:
+        return self.coarse.circuits(study)
+
+    def coarse_model(self, study: Definition, parameters: Sequence[str]) -> Model:
+        """The corrected coarse model, in its own variables."""
+        plain = study.with_subject(self.coarse).with_measures(self.corrected)
+        return plain.with_values(study.space.design(self.mapping.z)).model(parameters)
+
+    def model(self, study: Definition, parameters: tuple[str, ...]) -> Model:
+        variables = {study.identity(name) for name in study.space.names}
+        others = [name for name in parameters if study.identity(name) not in variables]
+        model = Mapped(self.coarse_model(study, [*study.space.names, *others]), self.mapping, self.residual)
+        return restrict(model, {name: study.column(model, name) for name in parameters}, study.point(model))
+
+    def save(self, study: Definition, path: str | os.PathLike[str]) -> None:
+        save_design(study, path)
 
 
 def _fit(differences: Array, moves: Array, scale: Array) -> Residual:
@@ -117,18 +140,18 @@ def _tamed(residual: Residual, coarse: Coarse, fine: Array, scale: Array) -> Res
 
 def mapped_study(
     coarse: Coarse, mapping: LinearMap, designs: Array, rows: Array, scale: Array, magnitudes: bool
-) -> MappedStudy:
+) -> Definition:
     """`designs` and `rows` are the fine simulations, of which the first is at `mapping.x`."""
     study, images = coarse.study, mapping(designs)
     values = coarse(images)
     solved = ~np.isnan(values).all(axis=1) | (np.arange(len(values)) == 0)
     designs, rows, values, moves = (part[solved] for part in (designs, rows, values, images - mapping.z))
 
-    anchor = {study._identity(name): z for name, z in study.space.design(mapping.z).items()}
+    anchor = {study.identity(name): z for name, z in study.space.design(mapping.z).items()}
     # A measure hides a variable of its own name, so the slope along that one is left to the measures.
     visible = ~np.isin(list(anchor), [name.lower() for name in study.measures])
     residuals = {}
-    if study.circuit is not None and not study._benched and study.circuit.step is None:
+    if study.circuit is not None and not study.subject.benched and study.circuit.step is None:
         for name in coarse.probes:
             output = coarse.model.outputs[name]
             own, fine = output.take(values), output.take(rows)
@@ -136,19 +159,17 @@ def mapped_study(
             if output.is_complex and len(output.shape) == 1 and np.isfinite(difference[0]).all():
                 residuals[name] = _fit(np.hstack([difference.real, difference.imag]), moves * visible, scale)
 
-    mapped = MappedStudy.__new__(MappedStudy)
-    vars(mapped).update(study.with_values(study.space.design(mapping.x)).__getstate__())
-    mapped._mapping = mapping
-    mapped._corrected = {
+    corrected = {
         name: _Corrected(parse(text, measure=True), residuals, anchor)
         if residuals and isinstance(text, str)
         else text
         for name, text in study.measures.items()
     }
-    model = mapped._coarse_model(study.space.names)
+    study = study.with_values(study.space.design(mapping.x))
+    subject = MappedSubject(study.subject, mapping, corrected)
+    model = subject.coarse_model(study, study.space.names)
     with np.errstate(invalid="ignore"):
         left = rows[:, : count_columns(coarse.outputs)]
         left = left - Mapped(model, mapping).evaluate(designs).values
-    mapped._residual = _tamed(_fit(left, moves, scale), coarse, rows[0], scale)
-    mapped._models[study.space.names] = Mapped(model, mapping, mapped._residual)
-    return mapped
+    residual = _tamed(_fit(left, moves, scale), coarse, rows[0], scale)
+    return study.with_subject(replace(subject, residual=residual), Mapped(model, mapping, residual))

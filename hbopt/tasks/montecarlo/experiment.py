@@ -16,7 +16,7 @@ from hbopt.stats.tally import Limits, Part
 from hbopt.study.specs import Errors
 
 if TYPE_CHECKING:
-    from hbopt.study.definition import Study
+    from hbopt.study.definition import Definition
 
 _PILOT, _PILOT_STREAM = 256, 1
 _HISTOGRAMS = 24  # at most, of measures
@@ -33,7 +33,7 @@ class Layout:
     units: Mapping[str, str]
 
     @classmethod
-    def of(cls, study: Study, model: Model) -> Layout:
+    def of(cls, study: Definition, model: Model) -> Layout:
         outputs = dict(model.outputs)
         errors = Errors(study.specs, outputs)
         measure = {output.start: name for name, output in outputs.items() if output.size}
@@ -49,7 +49,7 @@ class Layout:
             len(specs),
             count_columns(outputs),
         )
-        units = {name: study._units.get(name, "") for name in outputs}
+        units = {name: study.units.get(name, "") for name in outputs}
         return cls(model.parameters, outputs, specs, limits, units)
 
     @property
@@ -71,7 +71,11 @@ class Experiment:
 
     @classmethod
     def of(
-        cls, study: Study, seed: int, sampler: Sampler | None = None, at: Mapping[str, float] | None = None
+        cls,
+        study: Definition,
+        seed: int,
+        sampler: Sampler | None = None,
+        at: Mapping[str, float] | None = None,
     ) -> Experiment:
         """`at` may hold only variables; the study's model then serves for any design."""
         tolerances = study.tolerances
@@ -103,12 +107,12 @@ class Experiment:
         return self.layout.limits.summarize(start, batch.values, batch.ok, cause)
 
 
-def require_specs(study: Study, layout: Layout) -> None:
+def require_specs(study: Definition, layout: Layout) -> None:
     if not layout.limits.sign.any():
         raise InputError("nothing can fail: give the study [specs] with a min, max or target", study.where())
 
 
-def design_of(study: Study, at: Mapping[str, float] | None = None) -> dict[str, float]:
+def design_of(study: Definition, at: Mapping[str, float] | None = None) -> dict[str, float]:
     """The values that a study was given: its variables, and any other settings."""
     moved = study.with_values(at)
     return {variable.name: float(variable.start) for variable in moved.variables} | moved.settings

@@ -17,7 +17,7 @@ from hbopt.study.digests import cards, digest, essence
 from hbopt.tasks.montecarlo.experiment import Experiment
 
 if TYPE_CHECKING:
-    from hbopt.study.definition import Study
+    from hbopt.study.definition import Definition
 
 _PROBES = range(4)
 _SAME = 1e-6  # of a measure's largest element: above the solver's tolerance, and another processor's rounding
@@ -25,9 +25,9 @@ _NOISE = 1e-12
 _HOW_TO_RUN = ("jobs", "timeout", "cache", "retry")  # keys of a simulator that leave its results alone
 
 
-def _benches(study: Study, model: Model) -> Any:
+def _benches(study: Definition, model: Model) -> Any:
     """The benches, corners and outside simulators, with all that they read."""
-    if not study._benched:
+    if not study.subject.benched:
         return None
     from hbopt.models.benches import Benches
     from hbopt.models.circuit import CircuitModel
@@ -47,7 +47,7 @@ def _benches(study: Study, model: Model) -> Any:
     return [benches, study.table("corners"), essential(study.table("simulator")), contents(model)]
 
 
-def _digests(study: Study, experiment: Experiment) -> dict[str, str]:
+def _digests(study: Definition, experiment: Experiment) -> dict[str, str]:
     layout, tolerances, circuit = experiment.layout, experiment.tolerances, study.circuit
     parts = {
         "tolerances": [(s.names, s.kind, s.distribution) for s in tolerances.sources],
@@ -61,7 +61,7 @@ def _digests(study: Study, experiment: Experiment) -> dict[str, str]:
     return {name: digest(essence(part)) for name, part in parts.items()}
 
 
-def take(study: Study, experiment: Experiment) -> dict[str, Any]:
+def take(study: Definition, experiment: Experiment) -> dict[str, Any]:
     """The study's fingerprint, as plain data."""
     rows = experiment.rows(_PROBES)
     values = experiment.model.evaluate(rows).values
@@ -69,7 +69,7 @@ def take(study: Study, experiment: Experiment) -> dict[str, Any]:
     return {"digests": _digests(study, experiment), "rows": rows.tolist(), "responses": responses}
 
 
-def change(saved: Mapping[str, Any], study: Study, experiment: Experiment) -> str:
+def change(saved: Mapping[str, Any], study: Definition, experiment: Experiment) -> str:
     """How the study differs from a fingerprint; empty if it does not."""
     now = _digests(study, experiment)
     if changed := [name for name, known in saved["digests"].items() if now.get(name) != known]:

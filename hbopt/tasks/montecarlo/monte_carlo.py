@@ -25,13 +25,13 @@ from hbopt.tasks.montecarlo.result import MonteCarlo
 from hbopt.tasks.montecarlo.runs import Folder, Run
 
 if TYPE_CHECKING:
-    from hbopt.study.definition import Study
+    from hbopt.study.definition import Definition
 
 _DEFAULT_OUTCOMES = 10_000
 
 
 def monte_carlo(
-    study: Study,
+    study: Definition,
     n: int | None = None,
     *,
     at: Mapping[str, float] | None = None,

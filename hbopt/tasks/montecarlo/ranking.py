@@ -26,14 +26,14 @@ from hbopt.tasks.montecarlo.experiment import Experiment, design_of, require_spe
 from hbopt.tasks.montecarlo.result import amount, percent_range
 
 if TYPE_CHECKING:
-    from hbopt.study.definition import Study
+    from hbopt.study.definition import Definition
 
 _SPEC_COLUMNS = 4
 _BARS = 20
 
 
 def rank_tolerances(
-    study: Study,
+    study: Definition,
     n: int = 4000,
     *,
     at: Mapping[str, float] | None = None,
@@ -173,7 +173,7 @@ class Ranking(Result):
     def _change(self) -> str:
         return f"scaled by {self.scale:g}" if self.scale else "taken away"
 
-    def _tables(self) -> list[Table]:
+    def tables(self) -> list[Table]:
         summary: list[tuple[str, Cell]] = [
             ("Yield", Quantity(self.yield_, "%")),
             ("95 % interval", percent_range(*self.interval)),
@@ -202,7 +202,7 @@ class Ranking(Result):
         columns += [f"Moves {name}" for name in specs[:_SPEC_COLUMNS]]
         return [Table("", (), summary), Table(f"With each tolerance {self._change}", columns, rows)]
 
-    def _figures(self) -> list[Figure]:
+    def figures(self) -> list[Figure]:
         top = self.tolerances[:_BARS]
         bars = Trace("gain", [row["name"] for row in top], [100 * row["gain"] for row in top], "bar")
         return [

@@ -29,7 +29,7 @@ from hbopt.tasks.montecarlo.experiment import Experiment, design_of, require_spe
 from hbopt.tasks.montecarlo.rare_result import Estimate, FailureRate
 
 if TYPE_CHECKING:
-    from hbopt.study.definition import Study
+    from hbopt.study.definition import Definition
 
 _WIDENINGS = (1.5, 2.0, 2.5, 3.0, 4.0)
 _EXPLORE, _SEARCH, _ROUND = 0.1, 0.25, 0.07  # shares of the simulations
@@ -41,7 +41,7 @@ _RELIABLE = 50  # effective failures
 
 
 def failure_rate(
-    study: Study,
+    study: Definition,
     n: int = 20_000,
     *,
     at: Mapping[str, float] | None = None,

@@ -136,7 +136,7 @@ class FailureRate(Result):
         others.sort(key=lambda region: -region["share"])
         return sorted([*nearest.values(), *others[:_SHOWN]], key=lambda region: region["distance"])
 
-    def _tables(self) -> list[Table]:
+    def tables(self) -> list[Table]:
         low, high = self.interval
         rate = "undefined (stopped early)" if math.isnan(self.rate) else "0 (no outcome failed)"
         if self.rate > 0:
@@ -173,7 +173,7 @@ class FailureRate(Result):
             Table("Failure regions", ("Spec", "Distance", "Share", "Worst-case point (sigmas)"), regions),
         ]
 
-    def _figures(self) -> list[Figure]:
+    def figures(self) -> list[Figure]:
         figures = []
         for region in self._main_regions()[:4]:
             names, sigmas = zip(*_largest(region, _BARS) or [("", 0.0)], strict=True)

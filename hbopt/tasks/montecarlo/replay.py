@@ -15,7 +15,7 @@ from hbopt.tasks.montecarlo.experiment import Experiment
 
 if TYPE_CHECKING:
     from hbopt.netlist import Circuit
-    from hbopt.study.definition import Study
+    from hbopt.study.definition import Definition
 
 
 class Outcome(Result):
@@ -24,7 +24,7 @@ class Outcome(Result):
     `circuit` is the circuit with those values; None for a black box. `cause` says why it did not converge.
     """
 
-    def __init__(self, study: Study, experiment: Experiment, outcome: int) -> None:
+    def __init__(self, study: Definition, experiment: Experiment, outcome: int) -> None:
         row = experiment.rows(range(outcome, outcome + 1))
         batch = experiment.model.evaluate(row)
         parameters = experiment.model.parameters
@@ -51,7 +51,7 @@ class Outcome(Result):
         own = {"outcome": self.outcome, "seed": self.seed, "values": self.values, "converged": self.converged}
         return own | {"cause": self.cause or None} | self._response.to_dict() | {"specs_met": self.specs_met}
 
-    def _tables(self) -> list[Table]:
+    def tables(self) -> list[Table]:
         rows: list[list[Cell]] = []
         for name, value in self.values.items():
             nominal, unit = self._nominal[name], self._study.unit(name)
@@ -62,11 +62,11 @@ class Outcome(Result):
         )
         return [Table("Values", ("Parameter", "Nominal", "Outcome", "Change"), rows), *verdict]
 
-    def _figures(self) -> list[Figure]:
+    def figures(self) -> list[Figure]:
         return self._response.figures() if self.converged else []
 
 
-def replay(study: Study, outcome: int, seed: int, sampler: Sampler) -> Outcome:
+def replay(study: Definition, outcome: int, seed: int, sampler: Sampler) -> Outcome:
     """The outcome with this number, from 0, in a run of the study with this seed and sampler."""
     return Outcome(
         study, Experiment.of(study, seed, sampler), whole_number(outcome, "an outcome's number", 0)

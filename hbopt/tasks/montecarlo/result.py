@@ -19,7 +19,7 @@ from hbopt.tasks.montecarlo.replay import Outcome, replay
 from hbopt.tasks.montecarlo.runs import Folder, Run
 
 if TYPE_CHECKING:
-    from hbopt.study.definition import Study
+    from hbopt.study.definition import Definition
 
 
 def percent_range(low: float, high: float) -> str:
@@ -42,7 +42,9 @@ class MonteCarlo(Result):
 
     title = "Monte Carlo"
 
-    def __init__(self, run: Run, study: Study | None = None, experiment: Experiment | None = None) -> None:
+    def __init__(
+        self, run: Run, study: Definition | None = None, experiment: Experiment | None = None
+    ) -> None:
         self._run, self._study, self._experiment = run, study, experiment
         tally = run.tally
         self.outcomes, self.passed = tally.outcomes, tally.count(PASSED)
@@ -54,7 +56,7 @@ class MonteCarlo(Result):
         self.seconds, self.complete = run.seconds, run.finished
 
     @classmethod
-    def load(cls, folder: str | os.PathLike[str], study: Study | None = None) -> MonteCarlo:
+    def load(cls, folder: str | os.PathLike[str], study: Definition | None = None) -> MonteCarlo:
         """Open a saved run, finished or not. To replay its outcomes, give the study that it ran."""
         store = Folder(folder)
         run = store.open()
@@ -130,7 +132,7 @@ class MonteCarlo(Result):
             "unconverged_cause": tally.cause or None,
         }
 
-    def _tables(self) -> list[Table]:
+    def tables(self) -> list[Table]:
         return [Table("", (), self._summary()), self._spec_table(), self._measure_table()]
 
     def _summary(self) -> list[tuple[str, Cell]]:
@@ -194,7 +196,7 @@ class MonteCarlo(Result):
                 )
         return Table("Measures", ("Measure", "Mean", "Std. dev.", "Min", "Max"), rows)
 
-    def _figures(self, before: MonteCarlo | None = None) -> list[Figure]:
+    def figures(self, before: MonteCarlo | None = None) -> list[Figure]:
         """With `before`, a run of the same study at another design, the histograms show both."""
         figures = histograms(self._run, before._run if before else None)
         figures += envelopes(self._run)

@@ -32,7 +32,7 @@ from hbopt.tasks.montecarlo import fingerprint
 from hbopt.tasks.montecarlo.experiment import Experiment, Layout
 
 if TYPE_CHECKING:
-    from hbopt.study.definition import Study
+    from hbopt.study.definition import Definition
 
 FORMAT, VERSION = "hbopt monte carlo run", 1
 
@@ -186,7 +186,7 @@ class Folder:
         if n is not None and n < run.tally.outcomes:
             raise self._refusal(f"already has {run.tally.outcomes:,} outcomes, more than {n:,}")
 
-    def check_study(self, study: Study, experiment: Experiment) -> None:
+    def check_study(self, study: Definition, experiment: Experiment) -> None:
         """Refuse a study that is not the one the run began with."""
         if change := fingerprint.change(self._header["study"], study, experiment):
             raise self._refusal(f"is of another study: {change}")
@@ -194,7 +194,7 @@ class Folder:
     def _refusal(self, cause: str) -> InputError:
         return InputError(f"the run saved here {cause}; use another folder for a new run", self._where)
 
-    def describe(self, run: Run, study: Study, experiment: Experiment) -> None:
+    def describe(self, run: Run, study: Definition, experiment: Experiment) -> None:
         """Write what the run is, and how far it is to go."""
         header = self._header or _to_header(run) | {"study": fingerprint.take(study, experiment)}
         header = header | {"outcomes": run.target, "precision": run.precision}

@@ -20,7 +20,7 @@ from hbopt.tasks.design_errors import DesignErrors
 from hbopt.tasks.optimum import Optimum
 
 if TYPE_CHECKING:
-    from hbopt.study.definition import Study
+    from hbopt.study.definition import Definition
 
 _ITERATIONS = 300
 _XTOL = 1e-8
@@ -31,7 +31,7 @@ _MEDIANS = 1.345 / 0.6745
 
 
 def optimize_nominal(
-    study: Study,
+    study: Definition,
     method: str = "minimax",
     *,
     gradient: str | None = None,
@@ -66,7 +66,7 @@ def optimize_nominal(
 
 
 def nominal_design(
-    study: Study,
+    study: Definition,
     model: Model,
     method: str = "minimax",
     *,

@@ -71,8 +71,8 @@ class Sizing(Optimum):
             "runs": self.runs,
         }
 
-    def _tables(self) -> list[Table]:
-        summary, *tables = super()._tables()
+    def tables(self) -> list[Table]:
+        summary, *tables = super().tables()
         more: list[tuple[str, Cell]] = [("Gradients", self.gradient or "none")]
         if self.runs is not None:
             more.append(("External runs", self.runs))
@@ -108,7 +108,7 @@ class Sizing(Optimum):
             rows += [["", "", cause] for cause in more]
         return rows
 
-    def _figures(self) -> list[Figure]:
+    def figures(self) -> list[Figure]:
         response, errors = self.response, self.response.errors
         figures = response.figures(self.start_response) or response.margin_figures()
         done = [step.done for step in self.history]

@@ -18,7 +18,7 @@ from hbopt.tasks.sizing.priorities import Flow
 from hbopt.tasks.sizing.result import Failure, Sizing
 
 if TYPE_CHECKING:
-    from hbopt.study.definition import Study
+    from hbopt.study.definition import Definition
 
 #: Of each variable's range: the finest step without exact gradients, and with them.
 _TOLERANCE, _EXACT_TOLERANCE = 2e-3, 1e-4
@@ -26,7 +26,7 @@ _EVALUATIONS = 500  # for each variable
 
 
 def size(
-    study: Study,
+    study: Definition,
     method: str = "gridmom",
     *,
     max_iterations: int | None = None,
@@ -73,7 +73,7 @@ class _Job:
 
     def __init__(
         self,
-        study: Study,
+        study: Definition,
         model: Model,
         method: str,
         gradient: str | None,

@@ -11,7 +11,7 @@ from hbopt.results import Callback, Figure, Result, Table, Trace
 from hbopt.tasks.tuning.tune import METHODS, Tuning, tune
 
 if TYPE_CHECKING:
-    from hbopt.study.definition import Study
+    from hbopt.study.definition import Definition
 
 
 @dataclass(repr=False, eq=False)
@@ -34,17 +34,17 @@ class Comparison(Result):
     def to_dict(self) -> dict[str, Any]:
         return self.best.to_dict() | {"methods": {name: r.to_dict() for name, r in self.results.items()}}
 
-    def _tables(self) -> list[Table]:
+    def tables(self) -> list[Table]:
         columns = ("Method", "Iterations", "Evaluations", "Error", "Specs met", "Ending")
         rows = [
             (name, r.iterations, r.evaluations, r.error, r.specs_met, r.message)
             for name, r in self.results.items()
         ]
-        design, *others = self.best._tables()[1:]
+        design, *others = self.best.tables()[1:]
         title = f"Design by {self.best.method}"
         return [Table("", columns, rows), Table(title, design.columns, design.rows), *others]
 
-    def _figures(self) -> list[Figure]:
+    def figures(self) -> list[Figure]:
         histories = {name: [step.error or 0.0 for step in r.history] for name, r in self.results.items()}
         traces = [Trace(name, list(range(len(errors))), errors) for name, errors in histories.items()]
         log = all(min(errors) >= 0 for errors in histories.values())
@@ -53,7 +53,7 @@ class Comparison(Result):
 
 
 def compare_tuning(
-    study: Study,
+    study: Definition,
     *,
     max_iterations: int | None = None,
     threads: int | None = None,

@@ -28,7 +28,7 @@ from hbopt.tasks.tuning.stability import Stability
 from hbopt.tasks.tuning.tune import Tuner, Tuning, check_tunable
 
 if TYPE_CHECKING:
-    from hbopt.study.definition import Study
+    from hbopt.study.definition import Definition
 
 _E24 = [10, 11, 12, 13, 15, 16, 18, 20, 22, 24, 27, 30, 33, 36, 39, 43, 47, 51, 56, 62, 68, 75, 82, 91]
 _E192 = [
@@ -55,7 +55,7 @@ def preferred_values(series: str, variable: Variable) -> Array:
     return values[(values >= variable.min) & (values <= variable.max)]
 
 
-def _assign(study: Study, series: str | Mapping[str, str]) -> dict[str, str]:
+def _assign(study: Definition, series: str | Mapping[str, str]) -> dict[str, str]:
     """The series of each variable that has one. Later patterns win; "" stands for all R, L and C."""
     names, chosen = study.space.names, dict[str, str]()
     for pattern, given in ({"": series} if isinstance(series, str) else series).items():
@@ -98,8 +98,8 @@ class Snapped(Tuning):
         own = {"series": self.series, "continuous": self.continuous, "rounded_error": self.rounded_error}
         return super().to_dict() | own | {"cost": self.cost}
 
-    def _tables(self) -> list[Table]:
-        summary, _, *others = super()._tables()
+    def tables(self) -> list[Table]:
+        summary, _, *others = super().tables()
         errors = [("Cost", self.cost), ("Error of plain rounding", self.rounded_error)]
         rows: list[list[Cell]] = [
             [
@@ -116,7 +116,7 @@ class Snapped(Tuning):
             *others,
         ]
 
-    def _figures(self) -> list[Figure]:
+    def figures(self) -> list[Figure]:
         figures = self.response.figures(self.start_response, ("before snapping", "snapped"))
         return figures or self.response.margin_figures()
 
@@ -215,7 +215,7 @@ class _Search:
 
 
 def snap(
-    study: Study,
+    study: Definition,
     series: str | Mapping[str, str] = "E24",
     *,
     at: Mapping[str, float | str] | None = None,

@@ -20,13 +20,13 @@ from hbopt.optimize.newton.line_search import Point
 from hbopt.study.specs import Errors
 
 if TYPE_CHECKING:
-    from hbopt.study.definition import Study
+    from hbopt.study.definition import Definition
 
 _FEW = 6  # up to this many variables, one program for all second derivatives is the quickest to compile
 _STEP = 1e-6  # for differences of an exact gradient
 
 
-def _wraps(study: Study, name: str) -> bool:
+def _wraps(study: Definition, name: str) -> bool:
     """Whether a measure is a phase that jumps by 360 degrees."""
     texts = {key.lower(): text for key, text in study.measures.items() if isinstance(text, str)}
 
@@ -49,7 +49,7 @@ class Squares:
     weighted units, and `stiffness` multiplies the masks' squares: together they make masks constraints.
     """
 
-    def __init__(self, study: Study, gradient: str | None = None, threads: int | None = None) -> None:
+    def __init__(self, study: Definition, gradient: str | None = None, threads: int | None = None) -> None:
         self.study, self.space, self._threads = study, study.space, threads
         self.model = study.model(self.space.names)
         if gradient in ("igat", "none"):

@@ -21,7 +21,7 @@ from hbopt.simulator.linear.pencil import undriven
 from hbopt.units import engineering
 
 if TYPE_CHECKING:
-    from hbopt.study.definition import Study
+    from hbopt.study.definition import Definition
 
 _PARTS = {"resistor": "r", "capacitor": "c", "inductor": "l"}
 _PASSIVE = (*_PARTS, "coupling", "vsource", "isource", "port", "diode")
@@ -33,10 +33,10 @@ _POINTS = 24  # of the sweep, at which polynomials are compared
 class Stability:
     """Checks a study's designs where there is a need and a way: in an active, lumped circuit with a sweep."""
 
-    def __init__(self, study: Study) -> None:
+    def __init__(self, study: Definition) -> None:
         self._space, self._circuit = study.space, None
         self._known: dict[bytes, Complexes] = {}
-        circuit = None if study._benched else study.circuit
+        circuit = None if study.subject.benched else study.circuit
         if circuit is not None and (sweep := circuit.ac or circuit.sp or circuit.noise):
             self._omega = 2 * math.pi * np.array([f for f in sweep.frequencies if f > 0])
             if (study.space.min < 0).any() or any(

@@ -19,7 +19,7 @@ from hbopt.tasks.tuning.squares import Squares
 from hbopt.tasks.tuning.stability import Stability
 
 if TYPE_CHECKING:
-    from hbopt.study.definition import Study
+    from hbopt.study.definition import Definition
 
 METHODS = {
     "newton": newton_steps,
@@ -47,8 +47,8 @@ class Tuning(Optimum):
         errors = [step.error for step in self.history]
         return super().to_dict() | {"error": self.error, "start_error": self.start_error, "history": errors}
 
-    def _tables(self) -> list[Table]:
-        summary, *others = super()._tables()
+    def tables(self) -> list[Table]:
+        summary, *others = super().tables()
         rows = [*summary.rows[:2], ("Error before", self.start_error), ("Error", self.error)]
         return [replace(summary, rows=[*rows, *summary.rows[2:]]), *others]
 
@@ -180,7 +180,7 @@ def check_method(method: str) -> str:
     return name
 
 
-def check_tunable(study: Study) -> None:
+def check_tunable(study: Definition) -> None:
     """Refuse a study that gives nothing to tune, and say what of it does not count."""
     for table, content in (("variables", study.variables), ("specs", study.specs)):
         if not content:
@@ -190,7 +190,7 @@ def check_tunable(study: Study) -> None:
 
 
 def tune(
-    study: Study,
+    study: Definition,
     method: str = "newton",
     *,
     gradient: str | None = None,

@@ -23,7 +23,7 @@ from hbopt.tasks.yields.phases import METHODS, YieldSearch
 from hbopt.tasks.yields.result import Centering
 
 if TYPE_CHECKING:
-    from hbopt.study.definition import Study
+    from hbopt.study.definition import Definition
 
 _ITERATIONS = 400
 _MOST_SLOPES = 2**23  # numbers in the gradients of one default set of outcomes
@@ -56,7 +56,7 @@ class _Relay:
 
 
 def optimize_yield(
-    study: Study,
+    study: Definition,
     method: str | None = None,
     *,
     gradient: str | None = None,

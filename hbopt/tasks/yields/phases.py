@@ -28,7 +28,7 @@ from hbopt.study.specs import Errors
 from hbopt.tasks.design_errors import DesignErrors, Weighted
 
 if TYPE_CHECKING:
-    from hbopt.study.definition import Study
+    from hbopt.study.definition import Definition
 
 _STREAM = 10  # and those after it; Monte Carlo draws on others, so its outcomes are fresh
 _FEWEST, _GROWTH = 64, 4
@@ -127,7 +127,7 @@ def sizes(samples: int) -> list[int]:
 class YieldSearch:
     """Moves the design `u`, in the unit cube, and keeps the record."""
 
-    study: Study
+    study: Definition
     model: Model
     u: Array
     method: str

@@ -14,14 +14,14 @@ from hbopt.tasks.optimum import Optimum, design_table
 from hbopt.tasks.yields.phases import Phase
 
 if TYPE_CHECKING:
-    from hbopt.study.definition import Study
+    from hbopt.study.definition import Definition
 
 
 @dataclass(kw_only=True, repr=False, eq=False)
 class Centering(Result):
     """A design centered for yield, with Monte Carlo runs `before` and `after` on fresh outcomes."""
 
-    study: Study
+    study: Definition
     method: str
     gradient: str
     design: dict[str, float]
@@ -99,7 +99,7 @@ class Centering(Result):
             "seed": self.seed,
         }
 
-    def _tables(self) -> list[Table]:
+    def tables(self) -> list[Table]:
         def share(run: MonteCarlo) -> str:
             places = 1 if run.yield_ < 0.99 or run.yield_ == 1 else len(str(run.outcomes // 100))
             return f"{100 * run.yield_:.{places}f} % (95 % interval: {percent_range(*run.interval)})"
@@ -133,7 +133,7 @@ class Centering(Result):
             Table("The nominal circuit", specs.columns, specs.rows),
         ]
 
-    def _figures(self) -> list[Figure]:
+    def figures(self) -> list[Figure]:
         traces: list[Trace] = []
         done = 0
         for phase in self.phases:
@@ -147,5 +147,5 @@ class Centering(Result):
         traces.append(
             Trace("fresh outcomes", [0, done], [100 * self.start_yield, 100 * self.yield_], "points")
         )
-        spread = self.after._figures(None if self.before is self.after else self.before)
+        spread = self.after.figures(None if self.before is self.after else self.before)
         return [*spread, Figure("Convergence", traces, "Iteration", "Yield (%)")]

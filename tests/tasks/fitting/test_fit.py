@@ -107,7 +107,7 @@ def test_three_ports_with_their_own_impedances_and_every_scale():
     z = -300 + np.eye(3)[:, :, None] * np.array([33 + 0 * S, S * 4e-9, 1 / (S * 2e-12)])
     fit = hbopt.Study(hbopt.Circuit.parse("t\n" + cards), variables=variables).fit(from_z(z), seed=1)
     assert fit.design == close({"R1": 33, "L1": 4e-9, "C1": 2e-12, "R2": -300})
-    assert len(fit._figures()) > 6
+    assert len(fit.figures()) > 6
 
 
 def test_data_from_zero_hertz_where_a_node_floats():
@@ -297,5 +297,5 @@ def test_a_network_is_data_and_k_and_gain_are_scikit_rfs():
     given = skrf.Network(f=F, f_unit="Hz", s=pad.s, z0=75, name="pad")
     fit = study(cards, {"R1": (1, 1e3), "R2": (1, 1e3)}, fit={"data": given}).fit(seed=1)
     assert fit.design == close({"R1": 20, "R2": 60})
-    assert {"Stability factor", "Maximum gain"} <= {figure.title for figure in fit._figures()}
+    assert {"Stability factor", "Maximum gain"} <= {figure.title for figure in fit.figures()}
     assert len(fit.plot().data) > 10

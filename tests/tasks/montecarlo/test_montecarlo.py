@@ -54,7 +54,7 @@ def test_streaming_statistics_equal_those_of_the_kept_outcomes():
         np.testing.assert_allclose(
             run.measures[name]["std"], np.nanstd(kept[name], axis=0, ddof=1), rtol=1e-12
         )
-    figures = {figure.title: figure for figure in run._figures()}
+    figures = {figure.title: figure for figure in run.figures()}
     trace = figures["Spread of sum"].traces[0]
     assert figures["Spread of sum"].marks == {"max": 3.1}
     assert np.array_equal(trace.y, np.histogram(kept["sum"][np.isfinite(kept["sum"])], trace.x)[0])
@@ -122,7 +122,7 @@ def test_at_moves_the_design():
     assert comparable(moved) == comparable(study.with_values({"a": 0.5}).monte_carlo(5000, seed=1))
     wider = study.monte_carlo(20_000, at={"b": 4.0}, seed=1).measures["sum"]
     assert wider["std"] == pytest.approx(np.hypot(0.06, 0.16), rel=0.02)  # a percentage follows the value
-    assert [trace.label for trace in moved._figures(study.monte_carlo(100))[0].traces] == ["before", "after"]
+    assert [trace.label for trace in moved.figures(study.monte_carlo(100))[0].traces] == ["before", "after"]
 
 
 def test_the_ranked_plot_sees_a_parameter_that_hurts_on_both_sides():
@@ -130,7 +130,7 @@ def test_the_ranked_plot_sees_a_parameter_that_hurts_on_both_sides():
         lambda x: x[:, 0] + 6 * x[:, 1] ** 2, dict.fromkeys("abc", 0.0), vectorized=True
     )
     study = hbopt.Study(model, specs={"y": {"max": 4}}, tolerances={name: {"uniform": 1} for name in "abc"})
-    bars = study.monte_carlo(1000, seed=1)._figures()[-1].traces[0]
+    bars = study.monte_carlo(1000, seed=1).figures()[-1].traces[0]
     assert bars.x == ["b", "a", "c"]
     np.testing.assert_allclose(bars.y, 100 * np.array([3.2, 1 / 3, 0]) / (3.2 + 1 / 3), atol=5)
 
@@ -205,7 +205,7 @@ def test_studies_in_which_little_varies():
             2000
         )
     assert (run.yield_, run.measures["y"]["std"]) == (1, 0)
-    assert sum(run._figures()[0].traces[0].y) == 2000
+    assert sum(run.figures()[0].traces[0].y) == 2000
 
 
 def test_exports_hold_every_outcome(tmp_path):
@@ -254,7 +254,7 @@ def test_ranking_matches_the_closed_form():
         assert row["gain"] == pytest.approx(exact[row["name"]] - SUMMED_YIELD, abs=np.ptp(row["interval"]))
         assert np.ptp(row["interval"]) < 0.01
     assert ranking.tolerances[1]["margins"] == pytest.approx({"sum": 0.08, "taps": 0}, rel=0.02)
-    assert ranking._figures()[0].traces[0].x == list(exact) and "taken away" in str(ranking)
+    assert ranking.figures()[0].traces[0].x == list(exact) and "taken away" in str(ranking)
     assert comparable(ranking) == comparable(summed().rank_tolerances(40_000, seed=1, threads=1))
 
 

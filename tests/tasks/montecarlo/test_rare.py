@@ -34,7 +34,7 @@ def test_both_regions_are_found_with_their_distances():
     )
     point = list(result.regions[1]["values"].values())
     np.testing.assert_allclose(point, 5 * rare_problems.direction(20, 3), atol=1e-3)
-    assert "4.80 sigma" in str(result) and len(result._figures()) == 3
+    assert "4.80 sigma" in str(result) and len(result.figures()) == 3
 
 
 def test_distances_on_curved_boundaries():

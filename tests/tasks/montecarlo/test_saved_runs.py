@@ -32,7 +32,7 @@ summed(lambda x: time.sleep(0.002) or responses(x)).monte_carlo(10**9, seed=7, k
 def assert_as_if_unbroken(run, n, **options):
     whole = summed().monte_carlo(n, seed=7, keep=True, **options)
     assert comparable(run) == comparable(whole)
-    assert np.array_equal(run._figures()[0].traces[0].y, whole._figures()[0].traces[0].y)
+    assert np.array_equal(run.figures()[0].traces[0].y, whole.figures()[0].traces[0].y)
     kept = run.arrays()
     assert all(np.array_equal(values, kept[name]) for name, values in whole.arrays().items())
 

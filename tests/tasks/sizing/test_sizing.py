@@ -161,7 +161,7 @@ def test_limits_and_callbacks_stop_with_the_best_so_far():
 
 def test_the_figures_follow_the_best_design():
     result = study_of({"area": {"min": 4}, "total": {"goal": "minimize", "priority": 2}}).optimize()
-    figures = {figure.title: figure for figure in result._figures()}
+    figures = {figure.title: figure for figure in result.figures()}
     margin = figures["Convergence"].traces[0].y
     assert margin[0] == pytest.approx(100 * (0.25 - 4) / 4) and margin[-1] >= 0
     assert figures["Convergence of total"].traces[0].y[-1] == result.measures["total"]

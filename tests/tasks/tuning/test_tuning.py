@@ -96,7 +96,7 @@ def test_the_comparison_ranks_the_methods_as_the_paper_does(chebyshev):
     newton, fletcher_powell, classical = comparison.results.values()
     assert newton.iterations < fletcher_powell.iterations < classical.iterations
     assert not classical.converged and classical.error > 10 * newton.error
-    figure = comparison._figures()[0]
+    figure = comparison.figures()[0]
     assert figure.ylog and [trace.label for trace in figure.traces] == list(comparison.results)
     assert [trace.y[-1] for trace in figure.traces] == [r.error for r in comparison.results.values()]
     assert "classical-newton" in str(comparison)
@@ -268,7 +268,7 @@ def test_snapping_is_as_good_as_trying_every_design_nearby(chebyshev, series):
     assert result.error <= errors.min() * (1 + 1e-9) and result.error <= result.rounded_error
     assert result.rounded_error == pytest.approx(errors[0])
     assert result.cost == pytest.approx(result.error - chebyshev.optimize("newton").error)
-    assert "Cost" in str(result) and result._figures()
+    assert "Cost" in str(result) and result.figures()
 
 
 def test_the_other_variables_make_up_for_a_snapped_one():

@@ -249,7 +249,7 @@ def test_a_callback_stops_it_with_a_result(task):
     result = window().optimize_yield(seed=1, callback=lambda step: step.task == task)
     assert 0.7 < result.yield_ <= 1 and 0.7 < result.start_yield <= 1
     assert not result.converged and result.message == "stopped on request"
-    assert result.before.outcomes < 10_000 and result._figures()
+    assert result.before.outcomes < 10_000 and result.figures()
 
 
 def test_the_iteration_limit_is_reported():
@@ -342,7 +342,7 @@ def test_the_doubler_from_its_start_on_any_threads_with_figures(doubler):
     )
     assert one.start_yield == 0 and one.yield_ > 0.76
     assert one.to_dict() == three.to_dict()
-    figures = {figure.title.split(" (")[0]: figure for figure in one._figures()}
+    figures = {figure.title.split(" (")[0]: figure for figure in one.figures()}
     purity = figures["Spread of purity"]
     assert [trace.label for trace in purity.traces] == ["before", "after"] and purity.marks == {"min": 18}
     assert len(figures["Convergence"].traces) == len(one.phases) + 1
