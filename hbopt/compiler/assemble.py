@@ -32,7 +32,10 @@ _FUSED = {
 
 @dataclass(eq=False)
 class Loop:
-    """Values to compute for `count` samples. Where its code lies is known once it is assembled."""
+    """A block of straight-line code that runs for `count` samples: times or frequencies.
+
+    `order` lists the values that it computes, by their numbers. `place` is known once it is assembled.
+    """
 
     count: int
     order: list[int] = field(default_factory=list)
@@ -42,7 +45,7 @@ class Loop:
 
 
 class Assembler:
-    """Collects the steps of one program, in the order in which they run."""
+    """The code generator: it collects the steps of one program, in the order in which they run."""
 
     def __init__(self, space: Workspace) -> None:
         self.space = space

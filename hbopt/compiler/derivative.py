@@ -11,7 +11,7 @@ _FLAT = frozenset({"floor", "less", "less_equal"})
 
 
 def _scaled(node: Expr, position: int, factor: Scalar, times: Callable[[Scalar, Scalar], Scalar]) -> Scalar:
-    """`factor` times the derivative of `node` with respect to one argument.
+    """One term of the chain rule: `factor` times the derivative of `node` with respect to one argument.
 
     A factor of zero gives zero even where that derivative is not finite, as at the root of a clamped value.
     """
@@ -54,12 +54,13 @@ def _scaled(node: Expr, position: int, factor: Scalar, times: Callable[[Scalar, 
 
 
 class Derivatives:
-    """Forward derivatives. They are remembered, so that graphs which share parts share their derivatives."""
+    """Forward-mode differentiation. Results are remembered, so graphs that share parts share derivatives."""
 
     def __init__(self) -> None:
         self._known: dict[Expr, dict[Scalar, Scalar]] = {}
 
     def of(self, roots: Sequence[Scalar], leaf: Expr) -> list[Scalar]:
+        """The derivative of each root with respect to `leaf`."""
         known = self._known.setdefault(leaf, {leaf: 1.0})
         needs = leaf.varies
 
@@ -100,9 +101,10 @@ def dependents(roots: Iterable[Scalar], leaves: Collection[Expr]) -> list[Expr]:
 def pull_back(
     seeds: Sequence[tuple[Scalar, Scalar]], leaves: Collection[Expr], *, only: int = 0
 ) -> dict[Expr, Scalar]:
-    """The derivatives of sum(weight * root) over the seeds (root, weight), with the weights held.
+    """Reverse-mode differentiation of sum(weight * root) over the seeds (root, weight), the weights held.
 
-    They are taken with respect to `leaves` or, on the way there, the first nodes that lack the bit `only`.
+    The derivatives are taken with respect to `leaves` or, on the way there, the first nodes whose `varies`
+    lacks the bit `only`.
     """
     nodes = dependents([root for root, _ in seeds], leaves)
     weights: dict[Scalar, Scalar] = dict.fromkeys(nodes, 0.0)

@@ -22,9 +22,11 @@ _serial = itertools.count()
 
 
 class Expr:
-    """A node: an operation on arguments, or a named leaf.
+    """A node of an expression graph: an operation on its arguments, or a named input (a leaf).
 
-    `rule`, if set, gives the node's derivative with respect to a leaf, in place of the chain rule.
+    `varies` says what its value changes with: `PER_OUTCOME`, `PER_SAMPLE`, or both. `serial` rises in the order
+    of creation, so arguments come before their users. `rule`, if set, gives the node's derivative with respect
+    to a leaf, in place of the chain rule.
     """
 
     __slots__ = ("args", "name", "op", "rule", "serial", "varies")
@@ -112,7 +114,7 @@ def leaf(name: str, varies: int = PER_OUTCOME, rule: Callable[[Expr], Scalar] | 
 
 
 def with_rule(value: Scalar, rule: Callable[[Expr], Scalar]) -> Expr:
-    """`value`, with its derivatives supplied by `rule`."""
+    """A copy of `value` whose derivative with respect to a leaf is `rule(leaf)`."""
     node = Expr("copy", (value,), value.varies if isinstance(value, Expr) else PER_OUTCOME)
     node.rule = rule
     return node
@@ -197,7 +199,7 @@ def div(a: Scalar, b: Scalar) -> Scalar:
 
 
 def gate(a: Scalar, b: Scalar) -> Scalar:
-    """`a * b`, but zero wherever `a` is, even if `b` is not finite there."""
+    """A guarded product: `a * b`, but zero wherever `a` is zero, even if `b` is not finite there."""
     if not isinstance(a, Expr):
         return 0.0 if a == 0 else mul(a, b)
     return _node("gate", a, b) if isinstance(b, Expr) else mul(a, b)
@@ -242,7 +244,7 @@ less_equal = _binary("less_equal", operator.le)
 
 
 def where(condition: Scalar, a: Scalar, b: Scalar) -> Scalar:
-    """`a` where the condition is not zero, else `b`. The side not taken may be NaN."""
+    """A selection: `a` where the condition is not zero, else `b`. The side not taken may be NaN."""
     if not isinstance(condition, Expr):
         return a if condition else b
     if a is b or (not isinstance(a, Expr) and not isinstance(b, Expr) and a == b):
@@ -251,7 +253,7 @@ def where(condition: Scalar, a: Scalar, b: Scalar) -> Scalar:
 
 
 def power(base: Scalar, exponent: Scalar) -> Scalar:
-    """`base ** exponent`; the base may be negative only under a constant whole exponent."""
+    """The power `base ** exponent`. The base may be negative only under a constant whole exponent."""
     if isinstance(exponent, Expr):
         return exp(gate(exponent, log(base)))
     if exponent < 0 and (2 * exponent) % 1 == 0:
@@ -297,7 +299,7 @@ def walk(roots: Iterable[Scalar], stop: Callable[[Expr], bool] | None = None) ->
 
 
 def substitute(roots: Sequence[Scalar], values: Mapping[Expr, Scalar]) -> list[Scalar]:
-    """`roots` with leaves replaced. With a float for every leaf, this evaluates them."""
+    """Copies of the graphs `roots`, with nodes replaced. With a float for every leaf, this evaluates them."""
     new: dict[Any, Scalar] = {}
     for node in walk(roots):
         if node in values:

@@ -14,6 +14,7 @@ _LN10 = math.log(10.0)
 
 
 def truth(x: Scalar) -> Scalar:
+    """1 where `x` is not zero, else 0."""
     return g.where(x, 1.0, 0.0)
 
 
@@ -34,16 +35,18 @@ def truncate(x: Scalar) -> Scalar:
 
 
 def round_away(x: Scalar) -> Scalar:
+    """The nearest whole number; halves go away from zero."""
     return sign(x) * g.floor(g.fabs(x) + 0.5)
 
 
 def round_even(x: Scalar) -> Scalar:
+    """The nearest whole number; halves go to the even one."""
     up = g.floor(x + 0.5)
     return g.where(equal(up - x, 0.5), 2.0 * g.floor(0.5 * up), up)
 
 
 def remainder(a: Scalar, b: Scalar) -> Scalar:
-    """With the sign of `a`, as in C."""
+    """The remainder of a / b, with the sign of `a`, as in C."""
     return a - b * truncate(g.div(a, b))
 
 
@@ -62,6 +65,7 @@ def magnitude_power(x: Scalar, y: Scalar) -> Scalar:
 
 
 def signed_power(x: Scalar, y: Scalar) -> Scalar:
+    """|x| to the y, with the sign of x."""
     if not isinstance(y, Expr) and y % 2 == 1:
         return g.power(x, y)
     return sign(x) * magnitude_power(x, y)
@@ -125,12 +129,12 @@ def atanh(x: Scalar) -> Scalar:
 
 
 def limit(x: Scalar, a: Scalar, b: Scalar) -> Scalar:
-    """`x`, kept between two bounds that may come in either order."""
+    """A clamp: `x`, kept between two bounds that may come in either order."""
     return g.minimum(g.maximum(x, g.minimum(a, b)), g.maximum(a, b))
 
 
 def table(x: Scalar, *pairs: Scalar) -> Scalar:
-    """Straight lines through the points x1, y1, x2, y2, ..., level beyond both ends."""
+    """Piecewise-linear interpolation through the points x1, y1, x2, y2, ..., level beyond both ends."""
     if not pairs or len(pairs) % 2:
         raise InputError("table() takes a value and then pairs of x and y")
     xs, ys = pairs[::2], pairs[1::2]
@@ -147,7 +151,7 @@ def table(x: Scalar, *pairs: Scalar) -> Scalar:
 
 
 def extended_table(x: Scalar, *pairs: Scalar) -> Scalar:
-    """As `table`, but the first and last lines go on beyond the ends, as in ngspice's pwl()."""
+    """Piecewise-linear interpolation whose first and last lines go on beyond the ends, as ngspice's pwl()."""
     inside = table(x, *pairs)
     if len(pairs) < 4:
         return inside

@@ -10,7 +10,10 @@ from hbopt.compiler.graph import Expr, Scalar
 
 
 class Numbering:
-    """For each number, its operation, its arguments' numbers (which are lower), and one node that has it."""
+    """A table of distinct values, by which common subexpressions are computed once.
+
+    For each number it holds the operation, its arguments' numbers (which are lower), and one node that has it.
+    """
 
     def __init__(self) -> None:
         self.ops: list[str] = []
@@ -32,6 +35,7 @@ class Numbering:
         return self._add(value, "constant", (), value) if number is None else number
 
     def of(self, roots: Sequence[Scalar]) -> list[int]:
+        """The number of each root. Nodes that are new enter the table."""
         numbers, known = self._numbers, self._known
         for node in g.walk(roots, numbers.__contains__):
             if node in numbers:

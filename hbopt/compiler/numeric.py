@@ -1,4 +1,4 @@
-"""The numbers behind expression graphs, which planning needs: for checks, pivots and constant tables."""
+"""Evaluation of expression graphs in Python, for what compiling needs: checks, pivots and constant tables."""
 
 from __future__ import annotations
 
@@ -21,7 +21,10 @@ ON_ARRAYS: dict[str, Callable[..., Any]] = {
 
 
 class Values(dict[Any, Any]):
-    """Nodes' values: a float, or an array if it varies by sample. Set the leaves; the rest fill in."""
+    """The numeric value of each node: a float, or an array if it varies by sample.
+
+    Set the leaves; `of` computes the rest and remembers them.
+    """
 
     def of(self, roots: Sequence[Scalar]) -> list[Any]:
         with np.errstate(all="ignore"):
@@ -32,4 +35,5 @@ class Values(dict[Any, Any]):
         return [self.get(root, root) for root in roots]
 
     def number(self, value: Scalar) -> float:
+        """The value of one expression that does not vary by sample."""
         return float(self.of([value])[0] if isinstance(value, Expr) else value)

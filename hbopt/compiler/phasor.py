@@ -69,7 +69,7 @@ class Cx:
         return g.fabs(self.re) if is_zero(self.im) else g.sqrt(self.norm())
 
     def minus_product(self, a: Cx, b: Cx) -> Cx:
-        """`self - a * b`, as a chain of multiply-adds."""
+        """The update of an elimination step, `self - a * b`, as a chain of multiply-adds."""
         return Cx(
             add(sub(self.re, mul(a.re, b.re)), mul(a.im, b.im)),
             sub(sub(self.im, mul(a.re, b.im)), mul(a.im, b.re)),

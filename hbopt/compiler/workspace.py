@@ -1,4 +1,4 @@
-"""What the programs of one circuit share: the cells that leaves stand for, and what is known of the graphs."""
+"""The engine's memory, as the compiler lays it out."""
 
 from __future__ import annotations
 
@@ -13,7 +13,11 @@ from hbopt.compiler.numeric import Values
 
 
 class Workspace:
-    """Addresses are handed out once and never reused, so a graph stays valid in every later program."""
+    """The memory map that all programs of one circuit share, with what is known of their graphs.
+
+    A cell holds one number for each lane. Addresses are handed out once and never reused, so a graph stays
+    valid in every later program. `nominal` has the values at the nominal design.
+    """
 
     def __init__(self) -> None:
         self.size = 1  # cell 0 stands in for unused operands
@@ -24,6 +28,7 @@ class Workspace:
         self.derivatives = Derivatives()
 
     def reserve(self, cells: int) -> int:
+        """The address of a new block of this many cells."""
         self.size += cells
         return self.size - cells
 

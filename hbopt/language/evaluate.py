@@ -24,10 +24,10 @@ def evaluate(
     *,
     across: Callable[[Tree], Value] | None = None,
 ) -> Any:
-    """A float, `Expr`, `Cx` or `Vector`. `lookup` gives that of a `Name` or `Probe`, or raises `InputError`.
+    """The value of an expression: a float, `Expr`, `Cx` or `Vector`.
 
-    `across`, if given, receives the argument of each `across(x)` unevaluated.
-    Arithmetic never raises: what has no value is NaN or infinite.
+    `lookup` gives the value of a `Name` or `Probe`, or raises `InputError`. `across`, if given, receives the
+    argument of each `across(x)` unevaluated. Arithmetic never raises: what has no value is NaN or infinite.
     """
     values: list[Value] = []
     # No recursion, as `lookup` may itself evaluate a long chain of parameters.

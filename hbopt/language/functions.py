@@ -119,7 +119,7 @@ def _one_sided(function: Callable[..., Any]) -> Callable[..., Any]:
 
 
 def _reduction(pair: Callable[..., Any]) -> Callable[..., Any]:
-    """Over the values of one vector, or element by element over several arguments."""
+    """A reduction by `pair`: over the values of one vector, or element by element over several arguments."""
 
     def reduce(first: Value, *others: Value) -> Value:
         items = first.items if isinstance(first, Vector) and not others else (first, *others)
@@ -157,7 +157,7 @@ def _thd(spectrum: Value) -> Value:
 
 
 def _p1db(power: Value, gain: Value, drop: Value = 1.0) -> Value:
-    """The `power` at which `gain`, in dB, is first `drop` below its value at the start of the sweep."""
+    """The compression point: the `power` at which `gain`, in dB, is first `drop` below its starting value."""
     if not isinstance(power, Vector) or not isinstance(gain, Vector):
         raise InputError("p1db() needs vectors over a .step of the drive: p1db(across(pin), across(gain))")
     fall = Vector(tuple(_subtract(gain.items[0], item) for item in gain.items))

@@ -1,4 +1,4 @@
-"""How the values of measures lie in a row of real numbers."""
+"""The layout of measures in a row of responses, which holds real numbers only."""
 
 from __future__ import annotations
 

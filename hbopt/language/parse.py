@@ -65,6 +65,8 @@ def parse_from(text: str, start: int, where: Location | None = None) -> tuple[Tr
 
 
 class _Parser:
+    """A recursive-descent parser with one token of look-ahead."""
+
     def __init__(self, text: str, where: Location | None, measure: bool, start: int = 0) -> None:
         self.text = text.replace("−", "-").replace("–", "-")
         self.where = where
@@ -263,7 +265,7 @@ def names(tree: Tree) -> list[str]:
 def substitute(
     tree: Tree, name: Callable[[Name], Tree], probe: Callable[[Probe], Tree] | None = None
 ) -> Tree:
-    """A netlist's expression with each name, and each probe, replaced by what these functions give."""
+    """A copy of a netlist's expression, each name and probe replaced by what these functions give for it."""
     if isinstance(tree, Call):
         return Call(tree.function, tuple([substitute(arg, name, probe) for arg in tree.args]))
     if isinstance(tree, Probe) and probe:

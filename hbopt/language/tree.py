@@ -14,6 +14,8 @@ FREQUENCY = "Frequency (Hz)"  # the label of a vector whose axis is frequency
 
 @dataclass(frozen=True, slots=True)
 class Number:
+    """A numeric literal, with its scale factor applied."""
+
     value: float
 
 
@@ -26,7 +28,7 @@ class Name:
 
 @dataclass(frozen=True, slots=True)
 class Probe:
-    """A look at the circuit, whose arguments are names and not values: `hb.v(out, 0)`, `sp.s(2,1)`, `i(v1)`."""
+    """A circuit quantity, whose arguments are names and not values: `hb.v(out, 0)`, `sp.s(2,1)`, `i(v1)`."""
 
     name: str
     args: tuple[str, ...]
@@ -42,6 +44,8 @@ class Call:
 
 @dataclass(frozen=True, slots=True)
 class Slice:
+    """A range of indices, `start:stop:step`, any part of which may be left out."""
+
     start: Tree | None
     stop: Tree | None
     step: Tree | None = None
@@ -49,6 +53,8 @@ class Slice:
 
 @dataclass(frozen=True, slots=True)
 class Index:
+    """A subscript: `value[k]`, `value[a:b]` or `value[m, n]`."""
+
     value: Tree
     indices: tuple[Tree | Slice, ...]
 

@@ -47,7 +47,7 @@ def elementwise(function: Callable[..., Any]) -> Callable[..., Any]:
 
 
 def real_number(value: Any, purpose: str) -> Scalar:
-    """`value`, which must not be complex."""
+    """The real number in `value`. A complex one is refused, with `purpose` in the message."""
     if isinstance(value, Cx):
         if not g.is_zero(value.im):
             raise InputError(f"{purpose} needs real values: take mag(), db(), real() or phase() first")
@@ -56,7 +56,7 @@ def real_number(value: Any, purpose: str) -> Scalar:
 
 
 def constant(value: Any, purpose: str) -> float:
-    """`value`, which must be the same real number for every outcome."""
+    """The fixed real number in `value`. One that varies by outcome is refused."""
     value = real_number(value, purpose)
     if isinstance(value, Expr | Vector) or not math.isfinite(value):
         raise InputError(f"{purpose} must be a fixed number")
@@ -64,7 +64,7 @@ def constant(value: Any, purpose: str) -> float:
 
 
 def vector(value: Value, purpose: str) -> Vector:
-    """`value`, which must be a vector."""
+    """The vector in `value`. A single value is refused."""
     if not isinstance(value, Vector):
         raise InputError(f"{purpose} needs a vector, and this is a single value")
     return value
@@ -81,7 +81,7 @@ conjugate = elementwise(lambda x: x.conj() if isinstance(x, Cx) else x)
 
 
 def select(value: Value, indices: Sequence[Value | slice]) -> Value:
-    """`value[k]`, `value[start:stop:step]` or, for the line at m f1 + n f2, `value[m, n]`."""
+    """Indexing: `value[k]`, `value[start:stop:step]` or, for the line at m f1 + n f2, `value[m, n]`."""
     x = vector(value, "an index")
     index = indices[0]
     if len(indices) > 1:
@@ -110,7 +110,7 @@ def _subset(x: Vector, positions: list[int]) -> Vector:
 
 
 def one_sided(value: Value) -> Value:
-    """`value`, refusing indices that stand for conjugate lines: they would give the wrong sign."""
+    """A spectrum that refuses indices of negative frequencies, whose conjugates would give the wrong sign."""
     if not isinstance(value, Vector) or (pick := value.pick) is None:
         return value
 
@@ -150,7 +150,7 @@ def band(x: Value, low: Value, high: Value) -> Vector:
 
 @elementwise
 def choose(condition: Any, a: Any, b: Any) -> Any:
-    """`a` where the condition is not zero, else `b`."""
+    """A selection: `a` where the condition is not zero, else `b`."""
     condition = real_number(condition, "a condition")
     if isinstance(a, Cx) or isinstance(b, Cx):
         a, b = Cx.of(a), Cx.of(b)
