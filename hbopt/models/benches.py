@@ -13,7 +13,7 @@ import numpy as np
 from hbopt.errors import InputError
 from hbopt.models.base import Array, Batch, Model, Output, count_columns
 from hbopt.models.external.model import ExternalModel
-from hbopt.models.external.readings import Measures, Value, pack
+from hbopt.models.external.readings import Measured, Measures, pack
 
 _STEP = 1e-6  # relative, for the derivative of an expression over other measures
 
@@ -181,7 +181,7 @@ class Benches(Model):
 
     def _derive(self, x: Array, measured: Array) -> tuple[dict[str, Output], Array]:
         known = {
-            name.lower(): Value(output.take(measured), output.axis, output.axis_label)
+            name.lower(): Measured(output.take(measured), output.axis, output.axis_label)
             for name, output in self._measured.items()
         }
         return pack(self._derived(known, dict(zip(self.parameters, x.tolist(), strict=True))))

@@ -24,7 +24,7 @@ _LARGEST = 2048
 _NUMBERS = 2**20  # in one chunk's parameters and responses
 
 
-class Job(Protocol[T]):
+class ChunkJob(Protocol[T]):
     """Work on one chunk of outcomes, with `model`."""
 
     @property
@@ -47,7 +47,7 @@ def chunks(start: int, stop: int, width: int) -> Iterator[range]:
         start = end
 
 
-def on_threads(job: Job[T], work: Iterable[range], threads: int | None) -> Generator[T | None]:
+def on_threads(job: ChunkJob[T], work: Iterable[range], threads: int | None) -> Generator[T | None]:
     """The results of `job` in order, and None for each `TICK` of waiting. Closing it stops the work."""
     count = count_threads(threads)
     if count == 1 or not job.model.concurrent:

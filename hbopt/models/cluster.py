@@ -21,7 +21,7 @@ import numpy as np
 import hbopt
 from hbopt.errors import InputError, SolveError, require, warn
 from hbopt.models.base import Array, Batch, Model
-from hbopt.models.chunks import GRAIN, TICK, Job, on_threads
+from hbopt.models.chunks import GRAIN, TICK, ChunkJob, on_threads
 
 T = TypeVar("T")
 
@@ -55,7 +55,7 @@ def connect(scheduler: Any) -> Iterator[Any]:
 
 
 def spread(
-    job: Job[T], work: Iterable[range], threads: int | None, scheduler: Any = None
+    job: ChunkJob[T], work: Iterable[range], threads: int | None, scheduler: Any = None
 ) -> Generator[T | None]:
     """As `on_threads`, but on a cluster if there is a scheduler."""
     if scheduler is None:
@@ -196,7 +196,7 @@ def _turn(model: Model) -> Iterator[int]:
         yield get_worker().state.nthreads
 
 
-def _run_chunks(job: Job[T], work: list[range]) -> tuple[list[T], float]:
+def _run_chunks(job: ChunkJob[T], work: list[range]) -> tuple[list[T], float]:
     with _turn(job.model) as threads:
         began = time.perf_counter()
         return [job(chunk, threads) for chunk in work], time.perf_counter() - began

@@ -22,7 +22,7 @@ _EXAMPLES = 10
 
 
 @dataclass(frozen=True)
-class Part:
+class ChunkTally:
     """What a chunk of outcomes adds to a tally."""
 
     start: int
@@ -47,7 +47,7 @@ class Limits:
     specs: int
     responses: int
 
-    def summarize(self, start: int, values: Array, ok: NDArray[np.bool_], cause: str = "") -> Part:
+    def summarize(self, start: int, values: Array, ok: NDArray[np.bool_], cause: str = "") -> ChunkTally:
         """Judge the responses, (outcomes, responses), of the outcomes from `start` on."""
         values, solved = np.ascontiguousarray(values, float), np.ascontiguousarray(ok, bool).view(np.uint8)
         if values.shape != (len(solved), self.responses):
@@ -59,7 +59,7 @@ class Limits:
         )
         kernel.moments(values, solved, moments)
         series[self.specs :] = values.T[self.watched]
-        return Part(start, status, series, moments, cause)
+        return ChunkTally(start, status, series, moments, cause)
 
 
 def _no_moments(responses: int) -> Array:
@@ -87,7 +87,7 @@ class Tally:
         self.grid = np.ones((series, 2))
         self.bins = np.zeros((series, _BINS + 2), np.int64)
 
-    def add(self, part: Part) -> None:
+    def add(self, part: ChunkTally) -> None:
         start, before = self.outcomes, self.statuses.sum(axis=0)
         if part.start != start or len(part.series) != len(self.sample):
             raise ValueError("a part does not continue this tally")

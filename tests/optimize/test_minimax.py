@@ -9,7 +9,7 @@ from scipy.optimize import Bounds, OptimizeResult, least_squares, linprog
 from hbopt.errors import InputError
 from hbopt.optimize import generalized_lp, huber, minimax, one_sided_l1
 from hbopt.optimize.common.active_set import l1_step, minimax_step
-from hbopt.optimize.trust_region.adapter import minimize_merit
+from hbopt.optimize.trust_region.callables import minimize_merit
 from hbopt.optimize.trust_region.minimax import Minimax
 from hbopt.optimize.trust_region.one_sided_l1 import OneSidedL1
 

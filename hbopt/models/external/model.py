@@ -20,7 +20,7 @@ from hbopt.language.tree import Name, Probe, Tree
 from hbopt.models.base import Array, Batch, Model, Output, count_columns
 from hbopt.models.external.cache import Cache
 from hbopt.models.external.process import Launcher, RunFailed
-from hbopt.models.external.readings import Measures, Missing, Reading, Value, network_reading, pack
+from hbopt.models.external.readings import Measured, Measures, Missing, Reading, network_reading, pack
 
 
 class Simulator(ABC):
@@ -185,7 +185,7 @@ class ExternalModel(Model):
                 follow[name.lower()] = lambda own, v=value, n=nominal: own - n + v
         return resolver(self._simulator.definition, self._definitions, given, follow)
 
-    def _row(self, values: dict[str, Value]) -> Array:
+    def _row(self, values: dict[str, Measured]) -> Array:
         outputs, row = pack(values)
         self._outputs = self._outputs or outputs
         for name, first in self._outputs.items():

@@ -30,7 +30,7 @@ _AMBIGUOUS = "?"  # marks a name that was printed with several values
 _GROUND = ("0", "gnd")
 
 
-class Value(NamedTuple):
+class Measured(NamedTuple):
     """One measure of one simulation."""
 
     array: NDArray[Any]
@@ -82,9 +82,9 @@ class Measures:
 
     def __call__(
         self,
-        reading: Mapping[str, NDArray[Any] | Value],
+        reading: Mapping[str, NDArray[Any] | Measured],
         parameters: Mapping[str, float] | Callable[[str], float | None],
-    ) -> dict[str, Value]:
+    ) -> dict[str, Measured]:
         """Evaluate the measures on one simulation's results."""
         parameter = parameters if callable(parameters) else {k.lower(): v for k, v in parameters.items()}.get
         earlier: dict[str, Any] = {}
@@ -107,11 +107,11 @@ class Measures:
             where = self._where.get(name)
             earlier[name.lower()] = result = evaluate(tree, lookup, where)
             array = np.array(_plain(result))
-            values[name] = Value(array, result.axis, result.axis_label) if array.ndim else Value(array)
+            values[name] = Measured(array, result.axis, result.axis_label) if array.ndim else Measured(array)
         return values
 
 
-def pack(values: Mapping[str, Value]) -> tuple[dict[str, Output], Array]:
+def pack(values: Mapping[str, Measured]) -> tuple[dict[str, Output], Array]:
     """Lay measures out as one row of responses."""
     outputs, parts, start = {}, [], 0
     for name, (array, axis, label) in values.items():
@@ -127,14 +127,14 @@ def _missing(reading: Mapping[str, Any], name: str, where: Location | None) -> M
     return Missing(f"the simulation gave no result '{name}'{hint}", where)
 
 
-def _result(reading: Mapping[str, Any], name: str, where: Location | None) -> Value:
+def _result(reading: Mapping[str, Any], name: str, where: Location | None) -> Measured:
     if name not in reading:
         raise _missing(reading, name, where)
-    if isinstance(found := reading[name], Value):
+    if isinstance(found := reading[name], Measured):
         return found
     analysis, dot, _ = name.partition(".")
     axis = reading.get(f"{analysis}.f") if dot else None
-    return Value(found) if axis is None else Value(found, axis, "Frequency (Hz)")
+    return Measured(found) if axis is None else Measured(found, axis, "Frequency (Hz)")
 
 
 def _probe(reading: Mapping[str, Any], probe: Probe, where: Location | None) -> Any:
@@ -143,7 +143,7 @@ def _probe(reading: Mapping[str, Any], probe: Probe, where: Location | None) -> 
         ports = [int(port) - 1 if port.isdecimal() else -1 for port in probe.args]
         if len(ports) != 2 or not all(0 <= port < s.shape[1] for port in ports):
             raise Missing(f"sp.s({','.join(probe.args)}) needs two ports from 1 to {s.shape[1]}", where)
-        return _operand(Value(s[:, ports[0], ports[1]], axis, label))
+        return _operand(Measured(s[:, ports[0], ports[1]], axis, label))
     signed = [
         (sign, _result(reading, f"{probe.name}({argument})", where))
         for sign, argument in zip((1, -1), probe.args, strict=False)
@@ -154,12 +154,12 @@ def _probe(reading: Mapping[str, Any], probe: Probe, where: Location | None) -> 
     return _operand(signed[0][1]._replace(array=np.asarray(sum(s * value.array for s, value in signed))))
 
 
-def _operand(value: Value) -> Any:
+def _operand(value: Measured) -> Any:
     """An array as the expression language holds it."""
     array, axis, label = value
     if array.ndim == 0:
         return Cx.of(complex(array)) if np.iscomplexobj(array) else float(array)
-    return Vector(tuple(_operand(Value(np.asarray(item))) for item in array), axis, label)
+    return Vector(tuple(_operand(Measured(np.asarray(item))) for item in array), axis, label)
 
 
 def _plain(result: Any) -> Any:

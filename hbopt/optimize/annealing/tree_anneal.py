@@ -22,7 +22,7 @@ from numpy.typing import ArrayLike
 from hbopt._kernels.trie import Annealer
 from hbopt.errors import InputError, warn
 from hbopt.optimize.common.active_set import Array
-from hbopt.optimize.common.arguments import read_bounds
+from hbopt.optimize.common.adapter import read_args, read_bounds
 
 if TYPE_CHECKING:
     from scipy.optimize import OptimizeResult
@@ -38,7 +38,7 @@ class _Spent(Exception):
     """The local search has used up the evaluations."""
 
 
-class _Objective:
+class _CountedFunction:
     """The user's function, with a count of its calls and the best point seen."""
 
     def __init__(self, fun: Callable[..., Any], args: tuple[Any, ...], size: int) -> None:
@@ -132,7 +132,7 @@ def _count(value: Any, name: str) -> int:
     return int(float(value))
 
 
-def _polish(objective: _Objective, start: Array, lower: Array, upper: Array, maxfev: int) -> None:
+def _polish(objective: _CountedFunction, start: Array, lower: Array, upper: Array, maxfev: int) -> None:
     """L-BFGS-B in the unit cube, on values of order one, so that its tolerances fit any units."""
     from scipy.optimize import minimize
 
@@ -180,10 +180,10 @@ def tree_anneal(
     from scipy.optimize import OptimizeResult
 
     lower, upper = _box(bounds)
-    size, args = lower.size, args if isinstance(args, tuple) else (args,)
+    size, args = lower.size, read_args(args)
     budget = _BUDGET * size if maxfev is None else _count(maxfev, "maxfev")
     threads = (os.cpu_count() or 1) if workers == -1 else _count(workers, "workers")
-    objective, starts = _Objective(fun, args, size), []
+    objective, starts = _CountedFunction(fun, args, size), []
     if x0 is not None:
         start = np.atleast_1d(np.asarray(x0, dtype=float))
         if start.shape != lower.shape or not ((lower <= start) & (start <= upper)).all():

@@ -1,1 +1,1 @@
-"""What the methods share: checks of arguments, and small linear and quadratic programs."""
+"""What the methods share: the adapter to SciPy, statuses, and small linear and quadratic programs."""

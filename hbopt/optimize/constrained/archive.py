@@ -3,10 +3,11 @@
 from __future__ import annotations
 
 from collections.abc import Callable
-from enum import IntEnum
 
 import numpy as np
 from numpy.typing import ArrayLike, NDArray
+
+from hbopt.optimize.common.status import MESSAGES, Status
 
 Array = NDArray[np.float64]
 Indices = NDArray[np.intp]
@@ -15,32 +16,10 @@ Indices = NDArray[np.intp]
 INEQUALITY, EQUALITY = -1, -2
 
 
-class Status(IntEnum):
-    """Why a search ended. The first two are successes."""
-
-    KKT = 0
-    RESOLVED = 1
-    EVALUATIONS = 2
-    ITERATIONS = 3
-    INFEASIBLE = 4
-    UNDEFINED = 5
-    STOPPED = 99
-
-    @property
-    def converged(self) -> bool:
-        return self <= Status.RESOLVED
-
-    @property
-    def message(self) -> str:
-        return {
-            Status.KKT: "the first-order (KKT) conditions hold",
-            Status.RESOLVED: "no better point at the finest resolution",
-            Status.EVALUATIONS: "the limit on evaluations was reached",
-            Status.ITERATIONS: "the limit on iterations was reached",
-            Status.INFEASIBLE: "the search ended where the constraints cannot be met",
-            Status.UNDEFINED: "no point that was tried has finite values",
-            Status.STOPPED: "stopped by the callback",
-        }[self]
+SEARCH_ENDINGS = MESSAGES | {
+    Status.ITERATION_LIMIT: "the limit on iterations was reached",
+    Status.STOPPED: "stopped by the callback",
+}
 
 
 class Stop(Exception):
@@ -107,7 +86,7 @@ class Archive:
             self._index.update({key: len(self) + k for k, key in enumerate(affordable)})
             self.observer()
         if len(affordable) < len(new):
-            raise Stop(Status.EVALUATIONS)
+            raise Stop(Status.EVALUATION_LIMIT)
         return [self._index[key] for key in keys]
 
     def _append(self, parts: list[Array]) -> None:

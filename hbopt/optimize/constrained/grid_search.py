@@ -14,7 +14,8 @@ from collections.abc import Callable
 
 import numpy as np
 
-from hbopt.optimize.constrained.archive import INEQUALITY, Array, ConstrainedProblem, Status, Stop
+from hbopt.optimize.common.status import Status
+from hbopt.optimize.constrained.archive import INEQUALITY, Array, ConstrainedProblem, Stop
 from hbopt.optimize.constrained.lagrangian import Lagrangian
 from hbopt.optimize.constrained.starting import find_values, hooke_jeeves, uniform_design
 from hbopt.optimize.constrained.surrogate import Quadratic, fit

@@ -1,4 +1,4 @@
-"""Gridmom, with the conventions of SciPy's `minimize`. The method itself is in `_grid_search`."""
+"""Gridmom, with the conventions of SciPy's `minimize`. The method itself is in `grid_search`."""
 
 from __future__ import annotations
 
@@ -6,8 +6,8 @@ from typing import TYPE_CHECKING, Any
 
 from numpy.typing import ArrayLike
 
-from hbopt.optimize.common.arguments import Function
-from hbopt.optimize.constrained.adapter import Front
+from hbopt.optimize.common.adapter import Function
+from hbopt.optimize.constrained.callables import ConstrainedCallables
 from hbopt.optimize.constrained.grid_search import GridSearch
 from hbopt.optimize.constrained.starting import check_start
 
@@ -47,7 +47,7 @@ def gridmom(
     The result holds the best feasible point evaluated, with its largest violation as `maxcv`.
     """
     check_start(start)
-    front = Front(
+    given = ConstrainedCallables(
         *(fun, x0, args, jac, bounds, constraints, callback),
         gradients=True,
         tol=tol,
@@ -57,4 +57,4 @@ def gridmom(
         x_scale=x_scale,
         unknown=unknown,
     )
-    return front.solve(lambda: GridSearch(front.problem, front.origin, tol, front.watch).run(start), disp)
+    return given.solve(lambda: GridSearch(given.problem, given.origin, tol, given.watch).run(start), disp)

@@ -14,9 +14,10 @@ from typing import TYPE_CHECKING, Any
 import numpy as np
 from numpy.typing import ArrayLike
 
-from hbopt.optimize.common.arguments import Function
-from hbopt.optimize.constrained.adapter import Front
-from hbopt.optimize.constrained.archive import INEQUALITY, Array, ConstrainedProblem, Status, Stop
+from hbopt.optimize.common.adapter import Function
+from hbopt.optimize.common.status import Status
+from hbopt.optimize.constrained.archive import INEQUALITY, Array, ConstrainedProblem, Stop
+from hbopt.optimize.constrained.callables import ConstrainedCallables
 from hbopt.optimize.constrained.starting import find_values
 from hbopt.optimize.constrained.surrogate import fit
 
@@ -125,7 +126,7 @@ def nelder_mead(
     Also works as `scipy.optimize.minimize(..., method=nelder_mead)`. The arguments and the result are those
     of `gridmom`, but gradients are not used. It needs many more evaluations, and tolerates kinks.
     """
-    front = Front(
+    given = ConstrainedCallables(
         *(fun, x0, args, jac, bounds, constraints, callback),
         gradients=False,
         tol=tol,
@@ -135,4 +136,4 @@ def nelder_mead(
         x_scale=x_scale,
         unknown=unknown,
     )
-    return front.solve(lambda: SimplexSearch(front.problem, front.origin, tol, front.watch).run(), disp)
+    return given.solve(lambda: SimplexSearch(given.problem, given.origin, tol, given.watch).run(), disp)

@@ -8,7 +8,8 @@ from collections.abc import Callable
 import numpy as np
 
 from hbopt.errors import InputError
-from hbopt.optimize.constrained.archive import Archive, Array, ConstrainedProblem, Status, Stop
+from hbopt.optimize.common.status import Status
+from hbopt.optimize.constrained.archive import Archive, Array, ConstrainedProblem, Stop
 
 _GENERATORS = 64  # of a lattice, that are compared
 

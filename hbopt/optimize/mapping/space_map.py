@@ -1,4 +1,4 @@
-"""The SciPy-style front door of space mapping."""
+"""Space mapping between two Python functions, with SciPy's conventions."""
 
 from __future__ import annotations
 
@@ -10,9 +10,9 @@ import numpy as np
 from numpy.typing import ArrayLike
 
 from hbopt.errors import InputError, SolveError
-from hbopt.optimize.common.arguments import read_bounds, read_start
+from hbopt.optimize.common.adapter import asks_to_stop, read_bounds, read_start
 from hbopt.optimize.mapping.extraction import Array
-from hbopt.optimize.mapping.space_mapper import SpaceMapper, Stop, default_budget, natural_scale
+from hbopt.optimize.mapping.space_mapper import MappingStopped, SpaceMapper, default_budget, natural_scale
 
 if TYPE_CHECKING:
     from scipy.optimize import OptimizeResult
@@ -116,13 +116,9 @@ def space_map(
 
     def simulate(x: Array) -> tuple[Array, Array | None]:
         if len(models.calls) >= budget:
-            raise Stop("maxfev calls of fine are used up")
-        try:
-            stop = bool(callback and mapper.points and callback(report()) is True)
-        except StopIteration:
-            stop = True
-        if stop:
-            raise Stop("stopped by the callback")
+            raise MappingStopped("maxfev calls of fine are used up")
+        if callback is not None and mapper.points and asks_to_stop(callback, report(), whole=True):
+            raise MappingStopped("stopped by the callback")
         return x, models.fine(x)
 
     scale = natural_scale(start, low, high)
@@ -131,7 +127,7 @@ def space_map(
     )
     try:
         message, success = mapper.run(), True
-    except Stop as stop:
+    except MappingStopped as stop:
         message, success = str(stop), False
     if not mapper.points:
         raise SolveError(f"every call of fine failed; the last with {models.cause}")

@@ -33,7 +33,7 @@ SPENT = 0.2  # the mapping is done once it explains less of the response than th
 PATIENCE = 2  # simulations without progress, once the models' own difference is most of what is left
 
 
-class Stop(Exception):
+class MappingStopped(Exception):
     """Raised by `simulate` to end the run with what it has."""
 
 
@@ -42,7 +42,7 @@ class _Stalled(Exception):
 
 
 @dataclass(eq=False)
-class Point:
+class MappedPoint:
     """A simulated design, its scaled form `x`, and the scaled coarse design `z` that looks like it."""
 
     design: Array
@@ -88,7 +88,7 @@ class SpaceMapper:
         self.radius, self.xtol, self.ftol = radius * np.sqrt(len(optimum)), xtol, ftol
         self.difference = difference
         self.b = np.eye(len(optimum))
-        self.points: list[Point] = []
+        self.points: list[MappedPoint] = []
         self.steps: list[Array] = []  # along which B has been measured
         self.iterations = 0
         self._failures, self._watching = 0, False
@@ -103,7 +103,7 @@ class SpaceMapper:
         """B in the variables' own units: d coarse design / d fine design."""
         return self.b * np.outer(self.scale, 1 / self.scale)
 
-    def gap(self, point: Point) -> float:
+    def gap(self, point: MappedPoint) -> float:
         """How far a point's response is from the coarse optimum's."""
         return float(norm(point.response - self.wanted))
 
@@ -128,7 +128,7 @@ class SpaceMapper:
         finally:
             self._watching = False
 
-    def _unexplained(self, point: Point) -> float:
+    def _unexplained(self, point: MappedPoint) -> float:
         return float(norm(point.response - self.coarse(point.z[None])[0]))
 
     def _check_progress(self) -> None:
@@ -167,7 +167,7 @@ class SpaceMapper:
             if norm(there.response - here.response) <= small:
                 return "the fine response has stopped changing"
 
-    def visit(self, base: Point, step: Array) -> Point | None:
+    def visit(self, base: MappedPoint, step: Array) -> MappedPoint | None:
         """Simulate a step away from `base` and extract from that point alone. None if the fine model fails."""
         wanted = np.clip(base.design + step * self.scale, self.low, self.high)
         for known in self.points:
@@ -175,34 +175,34 @@ class SpaceMapper:
                 return known
         return self._sample(wanted, base.x, base.z)
 
-    def learn(self, here: Point, there: Point) -> None:
+    def learn(self, here: MappedPoint, there: MappedPoint) -> None:
         """Broyden's update of B."""
         h = there.x - here.x
         self.b = self.b + np.outer(there.z - here.z - self.b @ h, h) / (h @ h)
         self.steps.append(h)
 
-    def _sample(self, wanted: Array, x: Array, z: Array) -> Point | None:
+    def _sample(self, wanted: Array, x: Array, z: Array) -> MappedPoint | None:
         if self._watching:
             self._check_progress()
         design, response = self.simulate(np.clip(wanted, self.low, self.high))
         if response is None:
             self._failures += 1
             if self._failures >= MAX_FAILURES:
-                raise Stop(f"{MAX_FAILURES} fine simulations in a row failed")
+                raise MappingStopped(f"{MAX_FAILURES} fine simulations in a row failed")
             return None
         self._failures = 0
         for known in self.points:
             if np.array_equal(known.design, design):
                 return known
         scaled = design / self.scale
-        point = Point(design, scaled, response, z + self.b @ (scaled - x))
+        point = MappedPoint(design, scaled, response, z + self.b @ (scaled - x))
         self.points.append(point)
         # Later guesses are good, but with few responses the coarse optimum may be a stationary point of the fit.
         doubtful = len(self.points) == 1 or len(response) <= len(scaled)
         self._extract(point, [point], REACH if doubtful else 0.0)
         return point
 
-    def _extract(self, point: Point, points: list[Point], reach: float) -> float:
+    def _extract(self, point: MappedPoint, points: list[MappedPoint], reach: float) -> float:
         """Extract again at `point`, from all of `points`; return how far that moved its z."""
         offsets = np.array([self.b @ (v.x - point.x) for v in points])
         responses = np.array([v.response for v in points])
@@ -212,22 +212,22 @@ class SpaceMapper:
         moved, point.z = float(norm(z - point.z)), z
         return moved
 
-    def _limited(self, base: Point, matrix: Array, residual: Array, radius: float) -> Array:
+    def _limited(self, base: MappedPoint, matrix: Array, residual: Array, radius: float) -> Array:
         low, high = self.low / self.scale - base.x, self.high / self.scale - base.x
         step, free = np.zeros(len(low)), low < high
         step[free] = bounded_step(matrix[:, free], residual, radius, low[free], high[free])
         return step
 
-    def _step(self, base: Point) -> Array:
+    def _step(self, base: MappedPoint) -> Array:
         return self._limited(base, self.b, base.z - self.target, self.radius)
 
-    def _falls(self, here: Point, there: Point) -> tuple[float, float]:
+    def _falls(self, here: MappedPoint, there: MappedPoint) -> tuple[float, float]:
         """The actual and the predicted fall of ||f||."""
         f = here.z - self.target
         actual, predicted = norm(f) - norm([there.z - self.target, f + self.b @ (there.x - here.x)], axis=1)
         return float(actual), float(predicted)
 
-    def _start(self) -> Point:
+    def _start(self) -> MappedPoint:
         """Simulate the coarse optimum, and add points around it until its extraction holds still."""
         n, here, tries = len(self.b), self._sample(self.optimum, self.target, self.target), 0
         while here is None:
@@ -248,7 +248,7 @@ class SpaceMapper:
                 break
         return here
 
-    def _trial(self, base: Point, cloud: list[Point]) -> Point | None:
+    def _trial(self, base: MappedPoint, cloud: list[MappedPoint]) -> MappedPoint | None:
         """A further point for the extraction at `base`: the step from there, unless that tells nothing new."""
         step = self._step(base)
         if norm(step) < self.xtol:
@@ -261,7 +261,7 @@ class SpaceMapper:
         trial = self.visit(base, step)
         return None if trial in cloud else trial
 
-    def _judge(self, here: Point, there: Point, length: float) -> Point | None:
+    def _judge(self, here: MappedPoint, there: MappedPoint, length: float) -> MappedPoint | None:
         """The point to go on from, or None after shrinking the trust region."""
         cloud, moved = [there], np.inf
         while True:
@@ -281,7 +281,7 @@ class SpaceMapper:
         self.radius /= 2
         return None
 
-    def _secant(self, here: Point, cloud: list[Point]) -> Point | None:
+    def _secant(self, here: MappedPoint, cloud: list[MappedPoint]) -> MappedPoint | None:
         """Step on the fine response itself, with the Jacobian that the cloud's points give."""
         moves = np.array([v.x - here.x for v in cloud])
         changes = np.array([v.response - here.response for v in cloud])

@@ -10,8 +10,8 @@ import numpy as np
 from numpy.typing import NDArray
 
 from hbopt.optimize.common.active_set import Array
+from hbopt.optimize.common.status import MESSAGES, Status
 from hbopt.optimize.newton.line_search import Found, Point, line_search
-from hbopt.optimize.trust_region.loop import MESSAGES, Status
 
 _ZERO = 1e-20  # of the first value: no relative tolerance is ever met on the way to a minimum of zero
 _FAR = 1e20  # times the start: a search that gets this far is running away

@@ -13,11 +13,11 @@ import numpy as np
 from numpy.typing import ArrayLike, NDArray
 
 from hbopt.optimize.common.active_set import Array
-from hbopt.optimize.common.arguments import Function
-from hbopt.optimize.newton.adapter import Smooth
+from hbopt.optimize.common.adapter import Function
+from hbopt.optimize.common.status import Status
+from hbopt.optimize.newton.callables import SmoothCallables
 from hbopt.optimize.newton.descent import SmoothProblem, Steps
 from hbopt.optimize.newton.line_search import Point
-from hbopt.optimize.trust_region.loop import Status
 
 if TYPE_CHECKING:
     from scipy.optimize import OptimizeResult
@@ -89,5 +89,5 @@ def fletcher_powell(
     `x_scale` is a typical change of each variable. `maxiter` is 200 for each variable by default.
     `callback` takes `x` or `intermediate_result`, and stops the method by StopIteration or True.
     """
-    smooth = Smooth(fun, x0, args, jac, None, bounds, x_scale, unknown)
-    return smooth.minimize(fletcher_powell_steps, tol, maxiter, callback, disp)
+    given = SmoothCallables(fun, x0, args, jac, None, bounds, x_scale, unknown)
+    return given.minimize(fletcher_powell_steps, tol, maxiter, callback, disp)

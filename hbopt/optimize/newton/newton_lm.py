@@ -13,11 +13,11 @@ import numpy as np
 from numpy.typing import ArrayLike, NDArray
 
 from hbopt.optimize.common.active_set import Array
-from hbopt.optimize.common.arguments import Function
-from hbopt.optimize.newton.adapter import Smooth
+from hbopt.optimize.common.adapter import Function
+from hbopt.optimize.common.status import Status
+from hbopt.optimize.newton.callables import SmoothCallables
 from hbopt.optimize.newton.descent import SmoothProblem, Steps
 from hbopt.optimize.newton.line_search import Point
-from hbopt.optimize.trust_region.loop import Status
 
 if TYPE_CHECKING:
     from scipy.optimize import OptimizeResult
@@ -162,5 +162,7 @@ def newton_lm(
         assert hessp is not None
         return np.array([hessp(x, column, *extra) for column in np.eye(x.size)])
 
-    smooth = Smooth(fun, x0, args, jac, by_products if hessp and not hess else hess, bounds, x_scale, unknown)
-    return smooth.minimize(newton_steps if shift else classical_newton_steps, tol, maxiter, callback, disp)
+    given = SmoothCallables(
+        fun, x0, args, jac, by_products if hessp and not hess else hess, bounds, x_scale, unknown
+    )
+    return given.minimize(newton_steps if shift else classical_newton_steps, tol, maxiter, callback, disp)

@@ -9,8 +9,8 @@ from numpy.typing import ArrayLike
 
 from hbopt.errors import InputError
 from hbopt.optimize.common.active_set import Array
-from hbopt.optimize.common.arguments import Function
-from hbopt.optimize.trust_region.adapter import minimize_merit
+from hbopt.optimize.common.adapter import Function
+from hbopt.optimize.trust_region.callables import minimize_merit
 from hbopt.optimize.trust_region.loop import SmoothMerit
 
 if TYPE_CHECKING:

@@ -10,12 +10,12 @@ from __future__ import annotations
 from abc import ABC, abstractmethod
 from collections.abc import Callable
 from dataclasses import dataclass
-from enum import IntEnum
 from typing import NamedTuple
 
 import numpy as np
 
 from hbopt.optimize.common.active_set import Array, quadratic_step
+from hbopt.optimize.common.status import Status
 
 
 class ErrorProblem(ABC):
@@ -39,7 +39,7 @@ class ErrorProblem(ABC):
         return False
 
 
-class Step(NamedTuple):
+class TrialStep(NamedTuple):
     """A proposed move, the merit it should reach, and d merit / d error there."""
 
     move: Array
@@ -59,10 +59,10 @@ class Merit(ABC):
     def __call__(self, errors: Array) -> float: ...
 
     @abstractmethod
-    def step(self, errors: Array, jacobian: Array, curvature: Array, lower: Array, upper: Array) -> Step:
+    def step(self, errors: Array, jacobian: Array, curvature: Array, lower: Array, upper: Array) -> TrialStep:
         """The best move between `lower` and `upper`."""
 
-    def observe(self, step: Step, agreement: float) -> None:  # noqa: B027
+    def observe(self, step: TrialStep, agreement: float) -> None:  # noqa: B027
         """Hear what fraction of its predicted gain a step achieved."""
 
 
@@ -73,7 +73,7 @@ class SmoothMerit(Merit):
     def derivatives(self, errors: Array, jacobian: Array) -> tuple[Array, Array]:
         """d merit / d error, and the Hessian with respect to the move if the errors were linear in it."""
 
-    def step(self, errors: Array, jacobian: Array, curvature: Array, lower: Array, upper: Array) -> Step:
+    def step(self, errors: Array, jacobian: Array, curvature: Array, lower: Array, upper: Array) -> TrialStep:
         move = np.zeros(lower.size)
         start = merit = self(errors)
         for _ in range(30):
@@ -95,24 +95,7 @@ class SmoothMerit(Merit):
                     break
             else:
                 break
-        return Step(move, merit, multipliers, correctable=True)
-
-
-class Status(IntEnum):
-    """Why a descent ended, numbered as SciPy's minimizers number it."""
-
-    CONVERGED = 0
-    ITERATION_LIMIT = 1
-    BLOCKED = 2
-    STOPPED = 99
-
-
-MESSAGES = {
-    Status.CONVERGED: "converged",
-    Status.ITERATION_LIMIT: "reached the iteration limit",
-    Status.BLOCKED: "stopped next to points that cannot be evaluated",
-    Status.STOPPED: "stopped on request",
-}
+        return TrialStep(move, merit, multipliers, correctable=True)
 
 
 @dataclass

@@ -7,8 +7,8 @@ from typing import TYPE_CHECKING, Any
 from numpy.typing import ArrayLike
 
 from hbopt.optimize.common.active_set import Array, minimax_step
-from hbopt.optimize.common.arguments import Function
-from hbopt.optimize.trust_region.adapter import minimize_merit
+from hbopt.optimize.common.adapter import Function
+from hbopt.optimize.trust_region.callables import minimize_merit
 from hbopt.optimize.trust_region.two_stage import TwoStageMerit
 
 if TYPE_CHECKING:

@@ -15,7 +15,7 @@ from abc import abstractmethod
 import numpy as np
 
 from hbopt.optimize.common.active_set import Array
-from hbopt.optimize.trust_region.loop import Merit, Step
+from hbopt.optimize.trust_region.loop import Merit, TrialStep
 
 
 class TwoStageMerit(Merit):
@@ -34,14 +34,14 @@ class TwoStageMerit(Merit):
     ) -> tuple[Array, Array]:
         """The move and the multipliers that solve the subproblem."""
 
-    def step(self, errors: Array, jacobian: Array, curvature: Array, lower: Array, upper: Array) -> Step:
+    def step(self, errors: Array, jacobian: Array, curvature: Array, lower: Array, upper: Array) -> TrialStep:
         second = self._second and bool(curvature.any())
         hessian = curvature if second else np.zeros_like(curvature)
         move, multipliers = self._solve(errors, jacobian, hessian, lower, upper)
         merit = self(errors + jacobian @ move) + float(move @ hessian @ move) / 2
-        return Step(move, merit, multipliers, correctable=second)
+        return TrialStep(move, merit, multipliers, correctable=second)
 
-    def observe(self, step: Step, agreement: float) -> None:
+    def observe(self, step: TrialStep, agreement: float) -> None:
         self.steps[step.correctable] += 1
         active = step.multipliers > 0
         if step.correctable:

@@ -12,7 +12,7 @@ from hbopt.errors import InputError, Location, warn
 from hbopt.language.parse import parse, subtrees
 from hbopt.language.tree import Name, Probe
 from hbopt.models.base import Array, Output, count_columns
-from hbopt.models.external.readings import Measures, Value
+from hbopt.models.external.readings import Measured, Measures
 from hbopt.netlist import ports
 from hbopt.study.specs import Errors
 
@@ -100,7 +100,7 @@ class Coarse:
         return np.inf if np.isnan(errors).any() else float(worst)
 
     def row(
-        self, values: Mapping[str, Value], design: Array, renormalize: bool, where: Location | None
+        self, values: Mapping[str, Measured], design: Array, renormalize: bool, where: Location | None
     ) -> Array:
         """A fine model's results in the coarse model's columns; NaN for those that it does not give."""
         if NETWORK in values:
@@ -117,7 +117,7 @@ class Coarse:
                 raise InputError(f"the fine model gives no '{name}', only {', '.join(values)}", where)
         return row
 
-    def _fitted(self, name: str, value: Value, output: Output, where: Location | None) -> NDArray[Any]:
+    def _fitted(self, name: str, value: Measured, output: Output, where: Location | None) -> NDArray[Any]:
         array, axis = value.array, value.axis
         if np.iscomplexobj(array) and not output.is_complex:
             raise InputError(f"'{name}' is complex in the fine model, but real in the coarse one", where)
@@ -146,8 +146,8 @@ class Coarse:
         return array
 
     def _from_network(
-        self, values: Mapping[str, Value], design: Array, renormalize: bool, where: Location | None
-    ) -> dict[str, Value]:
+        self, values: Mapping[str, Measured], design: Array, renormalize: bool, where: Location | None
+    ) -> dict[str, Measured]:
         circuit = self.study.circuit
         if circuit is None or circuit.sp is None:
             raise InputError(
@@ -173,7 +173,7 @@ class Coarse:
 
         # A measure that needs more than S-parameters is left out, which matters only if it has a spec.
         known: dict[str, str] = {}
-        results: dict[str, Value] = {}
+        results: dict[str, Measured] = {}
         for name, text in (self.measures | self.probes).items():
             try:
                 results = Measures(known | {name: text})(reading, parameter)

@@ -20,7 +20,7 @@ from hbopt.language.parse import parse, subtrees
 from hbopt.language.tree import Name, Probe
 from hbopt.models.base import Array, Model
 from hbopt.models.external.model import ExternalModel
-from hbopt.models.external.readings import Missing, Value
+from hbopt.models.external.readings import Measured, Missing
 from hbopt.models.function import FunctionModel
 from hbopt.study import digests
 from hbopt.study.benches.assembly import own_circuit, table_model
@@ -86,11 +86,13 @@ def _read_grid(study: Definition, given: Any) -> Array:
     return grid
 
 
-def _values(model: Model, row: Array, threads: int | None) -> dict[str, Value] | str:
+def _values(model: Model, row: Array, threads: int | None) -> dict[str, Measured] | str:
     batch = model.evaluate(row[None], threads=threads)
     if not batch.ok[0]:
         return batch.failures.get(0) or "no result"
-    return {name: Value(output.take(batch.values[0]), output.axis) for name, output in model.outputs.items()}
+    return {
+        name: Measured(output.take(batch.values[0]), output.axis) for name, output in model.outputs.items()
+    }
 
 
 def _reads_results(text: Any) -> bool:
@@ -179,7 +181,7 @@ class Fine:
             return model.fingerprint()
         return digests.cards(model.circuit.with_values(dict.fromkeys(self._study.space.names, 1.0)))
 
-    def simulate(self, design: Array, threads: int | None) -> dict[str, Value] | str:
+    def simulate(self, design: Array, threads: int | None) -> dict[str, Measured] | str:
         """The results by name, or the cause of a failure."""
         model, row = self._model, self._row.copy()
         row[self._columns] = design

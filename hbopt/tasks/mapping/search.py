@@ -16,7 +16,7 @@ from hbopt.errors import SolveError, warn
 from hbopt.models.base import Array
 from hbopt.models.mapped import LinearMap
 from hbopt.optimize.mapping.extraction import DIFFERENCE, extract, jacobians
-from hbopt.optimize.mapping.space_mapper import REACH, Point, SpaceMapper, Stop
+from hbopt.optimize.mapping.space_mapper import REACH, MappedPoint, MappingStopped, SpaceMapper
 from hbopt.study.definition import Definition
 from hbopt.tasks.mapping.coarse import Coarse, Match
 from hbopt.tasks.mapping.fine import FineTable
@@ -51,7 +51,7 @@ class MappingSearch:
         self._wanted = coarse(optimum[None])[0]
         self._stage = "mapping"
         self._rows: dict[bytes, Array] = {}
-        self._chosen: Point | None = None
+        self._chosen: MappedPoint | None = None
         self.match: Match | None = None
         space = coarse.study.space
         difference = max(DIFFERENCE, coarse.model.perturbation)
@@ -97,22 +97,22 @@ class MappingSearch:
             return sizes
         return whole
 
-    def row(self, point: Point) -> Array:
+    def row(self, point: MappedPoint) -> Array:
         """The fine responses at a point."""
         return self._rows[point.design.tobytes()]
 
-    def _merit(self, point: Point) -> float:
+    def _merit(self, point: MappedPoint) -> float:
         return self._coarse.merit(self.row(point))
 
     @property
-    def best(self) -> Point:
+    def best(self) -> MappedPoint:
         """The simulated design to deliver."""
         return self._chosen or min(self.mapper.points, key=self._merit)
 
     def _satisfied(self) -> bool:
         return bool(self._early and self.mapper.points and self._merit(self.best) <= 0)
 
-    def surrogate(self, anchor: Point) -> Definition:
+    def surrogate(self, anchor: MappedPoint) -> Definition:
         """The study through the mapping, exact at `anchor`."""
         assert self.match is not None
         points = sorted(self.mapper.points, key=lambda point: point is not anchor)
@@ -203,7 +203,7 @@ class MappingSearch:
         )
         there = self.mapper.visit(here, (np.array(list(found.design.values())) - here.design) / self._scale)
         if there is None:
-            raise Stop("the simulation of the centered design failed")
+            raise MappingStopped("the simulation of the centered design failed")
         if there is not here:
             self.mapper.learn(here, there)
             before, after = (

@@ -12,8 +12,8 @@ import numpy as np
 
 from hbopt.errors import InputError, Location, SolveError, suggest, warn
 from hbopt.models.base import Array
-from hbopt.models.external.readings import Value
-from hbopt.optimize.mapping.space_mapper import Stop, default_budget, natural_scale
+from hbopt.models.external.readings import Measured
+from hbopt.optimize.mapping.space_mapper import MappingStopped, default_budget, natural_scale
 from hbopt.results import Callback, Progress
 from hbopt.study import digests
 from hbopt.study.definition import AnyStudy, Definition
@@ -32,7 +32,7 @@ _SAME = 5e-6  # designs this close, in each scaled variable, are one
 _NEARBY = 0.2  # a saved simulation this close to the coarse optimum serves as the start
 
 
-class _Waiting(Stop):
+class _Waiting(MappingStopped):
     """The user has to simulate a design."""
 
 
@@ -219,7 +219,7 @@ class SpaceMapping(Generic[AnyStudy]):
                 if self._center:
                     search.center(self._seed, None, self._threads)
                 self._finished, waiting = True, False
-            except Stop as stop:
+            except MappingStopped as stop:
                 self._message, waiting = str(stop), isinstance(stop, _Waiting)
             if not waiting and self._store.pending is not None:
                 self._store.pending = None
@@ -230,7 +230,7 @@ class SpaceMapping(Generic[AnyStudy]):
     def _answer(self, wanted: Array, stage: str) -> tuple[Array, Array | None]:
         """The saved simulation of a design, or else a new one."""
         if self._stopped:
-            raise Stop("stopped by the callback")
+            raise MappingStopped("stopped by the callback")
         design = self._rounded(wanted)
         record = self._saved(design) or self._saved_start(design) or self._simulate(design)
         row = self._row(record, self._study.where("fine"))
@@ -284,7 +284,7 @@ class SpaceMapping(Generic[AnyStudy]):
     def _simulate(self, design: Array) -> Record:
         store = self._store
         if len(store.records) >= self._budget:
-            raise Stop(f"the budget of {self._budget} fine simulations is used up")
+            raise MappingStopped(f"the budget of {self._budget} fine simulations is used up")
         if self._fine is None:
             store.pending = design
             store.save()
@@ -328,13 +328,13 @@ class SpaceMapping(Generic[AnyStudy]):
         return design
 
 
-def _told_values(data: Any) -> dict[str, Value]:
+def _told_values(data: Any) -> dict[str, Measured]:
     if not isinstance(data, Mapping):
         from hbopt.touchstone.data import read_touchstone
 
         network = read_touchstone(data)
-        return {NETWORK: Value(network.s, network.f), REFERENCE: Value(network.z0)}
-    values = {str(name): Value(np.array(value)) for name, value in data.items()}
+        return {NETWORK: Measured(network.s, network.f), REFERENCE: Measured(network.z0)}
+    values = {str(name): Measured(np.array(value)) for name, value in data.items()}
     for name, value in values.items():
         if value.array.dtype.kind not in "iufc":
             raise InputError(f"'{name}' must be a number or an array of numbers")

@@ -15,7 +15,7 @@ from hbopt.errors import InputError, Location, warn
 from hbopt.files import write_atomic
 from hbopt.models.base import Array
 from hbopt.models.external.cache import array_from_json, array_to_json
-from hbopt.models.external.readings import Value
+from hbopt.models.external.readings import Measured
 
 FORMAT, VERSION = "hbopt fine simulations", 1
 
@@ -29,7 +29,7 @@ class Record:
 
     design: Array
     asked: list[Array] = field(default_factory=list)
-    values: Mapping[str, Value] = field(default_factory=dict)
+    values: Mapping[str, Measured] = field(default_factory=dict)
     failure: str = ""
 
 
@@ -96,7 +96,7 @@ class Store:
 
     def _record(self, entry: Mapping[str, Any]) -> Record:
         values = {
-            name: Value(array_from_json(own), np.array(own["axis"], float) if "axis" in own else None)
+            name: Measured(array_from_json(own), np.array(own["axis"], float) if "axis" in own else None)
             for name, own in entry["results"].items()
         }
         if not values and not entry["failure"]:

@@ -12,7 +12,7 @@ from hbopt.errors import InputError, warn
 from hbopt.models.base import Array, Batch, Model, Output, count_columns
 from hbopt.stats import Tolerances
 from hbopt.stats.samplers import Sampler
-from hbopt.stats.tally import Limits, Part
+from hbopt.stats.tally import ChunkTally, Limits
 from hbopt.study.specs import Errors
 
 if TYPE_CHECKING:
@@ -101,7 +101,7 @@ class Experiment:
         pilot = replace(self, sampler=Sampler()).rows(range(_PILOT), _PILOT_STREAM)
         return replace(self, model=self.model.around(self.center, pilot))
 
-    def judge(self, start: int, batch: Batch) -> Part:
+    def judge(self, start: int, batch: Batch) -> ChunkTally:
         """Hold the responses of the outcomes from `start` on against the specs."""
         cause = batch.failures[min(batch.failures)] if batch.failures else ""
         return self.layout.limits.summarize(start, batch.values, batch.ok, cause)

@@ -18,7 +18,7 @@ from hbopt.models.chunks import TICK, chunks
 from hbopt.models.cluster import spread
 from hbopt.results import Callback, Progress
 from hbopt.stats.samplers import Sampler, choose_seed
-from hbopt.stats.tally import PASSED, UNCONVERGED, Part, Tally
+from hbopt.stats.tally import PASSED, UNCONVERGED, ChunkTally, Tally
 from hbopt.tasks.arguments import thread_limit, whole_number
 from hbopt.tasks.montecarlo.experiment import Experiment, design_of
 from hbopt.tasks.montecarlo.result import MonteCarlo
@@ -99,7 +99,7 @@ class _Outcomes:
     def model(self) -> Model:
         return self.experiment.model
 
-    def __call__(self, chunk: range, threads: int | None) -> tuple[Part, Array | None]:
+    def __call__(self, chunk: range, threads: int | None) -> tuple[ChunkTally, Array | None]:
         rows = self.experiment.rows(chunk)
         batch = self.model.evaluate(rows, threads=threads)
         part = self.experiment.judge(chunk.start, batch)

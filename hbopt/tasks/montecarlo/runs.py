@@ -26,7 +26,7 @@ from hbopt.errors import InputError, Location
 from hbopt.files import write_atomic
 from hbopt.models.base import Array, Output
 from hbopt.stats.samplers import Sampler
-from hbopt.stats.tally import PASSED, Limits, Part, Tally
+from hbopt.stats.tally import PASSED, ChunkTally, Limits, Tally
 from hbopt.study import digests
 from hbopt.tasks.montecarlo import fingerprint
 from hbopt.tasks.montecarlo.experiment import Experiment, Layout
@@ -65,7 +65,7 @@ class Run:
             experiment.layout, design, experiment.seed, experiment.sampler, tally, [] if keep else None
         )
 
-    def add(self, part: Part, outcomes: Array | None) -> None:
+    def add(self, part: ChunkTally, outcomes: Array | None) -> None:
         self.tally.add(part)
         if self.kept is not None and outcomes is not None:
             self.kept.append(outcomes)

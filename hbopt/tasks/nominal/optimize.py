@@ -9,8 +9,9 @@ import numpy as np
 
 from hbopt.errors import InputError, SolveError, warn
 from hbopt.models.base import Array, Model
+from hbopt.optimize.common.status import MESSAGES, Status
 from hbopt.optimize.trust_region.huber import Huber
-from hbopt.optimize.trust_region.loop import MESSAGES, Descent, Merit, Status, descend
+from hbopt.optimize.trust_region.loop import Descent, Merit, descend
 from hbopt.optimize.trust_region.minimax import Minimax
 from hbopt.optimize.trust_region.one_sided_l1 import OneSidedL1
 from hbopt.results import Callback, Progress

@@ -11,15 +11,8 @@ from dataclasses import dataclass
 
 import numpy as np
 
-from hbopt.optimize.constrained.archive import (
-    INEQUALITY,
-    Archive,
-    Array,
-    ConstrainedProblem,
-    Indices,
-    Status,
-    Stop,
-)
+from hbopt.optimize.common.status import Status
+from hbopt.optimize.constrained.archive import INEQUALITY, Archive, Array, ConstrainedProblem, Indices, Stop
 from hbopt.optimize.constrained.surrogate import fit
 from hbopt.study.response import Response
 
@@ -176,7 +169,7 @@ class Flow:
                 self._status = status = self._search(problem, self._archive.points[self.best].copy())
             except _Met:
                 return rows
-            if status in (Status.EVALUATIONS, Status.ITERATIONS, Status.STOPPED):
+            if status in (Status.EVALUATION_LIMIT, Status.ITERATION_LIMIT, Status.STOPPED):
                 raise Stop(status)
         spec = self._errors.spec[rows]
         defined = rows[~np.isin(spec, spec[np.isnan(self._excess(self.best)[rows])])]

@@ -9,7 +9,8 @@ import numpy as np
 
 from hbopt.errors import InputError, SolveError, warn
 from hbopt.models.base import Array, Model
-from hbopt.optimize.constrained.archive import Archive, ConstrainedProblem, Status, Stop
+from hbopt.optimize.common.status import Status
+from hbopt.optimize.constrained.archive import SEARCH_ENDINGS, Archive, ConstrainedProblem, Stop
 from hbopt.optimize.constrained.grid_search import GridSearch
 from hbopt.optimize.constrained.nelder_mead import SimplexSearch
 from hbopt.optimize.constrained.starting import check_start, uniform_design
@@ -136,7 +137,7 @@ class _Job:
     def _count(self) -> None:
         self._iterations += 1
         if self._max_iterations is not None and self._iterations >= self._max_iterations:
-            raise Stop(Status.ITERATIONS)
+            raise Stop(Status.ITERATION_LIMIT)
 
     def _design(self) -> dict[str, float]:
         return self._space.design(self._place(self._archive.points[self._flow.best]))
@@ -176,7 +177,7 @@ class _Job:
             iterations=self._iterations,
             evaluations=len(archive),
             history=self._history,
-            message=verdict if status.converged else status.message,
+            message=verdict if status.converged else SEARCH_ENDINGS[status],
             converged=status.converged,
             gradient=self._gradient,
             stages=tuple(flow.stages),

@@ -5,8 +5,8 @@ from __future__ import annotations
 from dataclasses import dataclass
 from typing import TYPE_CHECKING, Any
 
+from hbopt.optimize.common.status import Status
 from hbopt.optimize.newton.descent import ENDINGS
-from hbopt.optimize.trust_region.loop import Status
 from hbopt.results import Callback, Figure, Result, Table, Trace
 from hbopt.tasks.tuning.tune import METHODS, Tuning, tune
 

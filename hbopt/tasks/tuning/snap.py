@@ -19,8 +19,8 @@ from numpy.typing import NDArray
 
 from hbopt.errors import InputError, SolveError, suggest
 from hbopt.models.base import Array
+from hbopt.optimize.common.status import Status
 from hbopt.optimize.newton.descent import ENDINGS
-from hbopt.optimize.trust_region.loop import Status
 from hbopt.results import Callback, Cell, Figure, Progress, Quantity, Table
 from hbopt.study.variables import Variable
 from hbopt.tasks.tuning.squares import Squares

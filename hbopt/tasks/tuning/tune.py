@@ -9,10 +9,10 @@ import numpy as np
 
 from hbopt.errors import InputError, suggest, warn
 from hbopt.models.base import Array
+from hbopt.optimize.common.status import Status
 from hbopt.optimize.newton.descent import ENDINGS, SmoothProblem, descend
 from hbopt.optimize.newton.fletcher_powell import fletcher_powell_steps
 from hbopt.optimize.newton.newton_lm import classical_newton_steps, newton_steps
-from hbopt.optimize.trust_region.loop import Status
 from hbopt.results import Callback, Progress, Table
 from hbopt.tasks.optimum import Optimum
 from hbopt.tasks.tuning.squares import Squares

@@ -11,7 +11,7 @@ from hbopt.errors import HboptWarning, InputError, suggest, warn
 from hbopt.models.base import Model, count_columns
 from hbopt.models.cluster import ClusterModel, connect
 from hbopt.models.gradients import with_gradients
-from hbopt.optimize.trust_region.loop import MESSAGES, Status
+from hbopt.optimize.common.status import MESSAGES, Status
 from hbopt.results import Callback, Progress
 from hbopt.stats.samplers import choose_seed
 from hbopt.tasks.arguments import thread_limit, whole_number

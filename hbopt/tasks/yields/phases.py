@@ -17,9 +17,10 @@ from numpy.typing import NDArray
 
 from hbopt.errors import SolveError
 from hbopt.models.base import Array, Model
+from hbopt.optimize.common.status import Status
 from hbopt.optimize.trust_region.compass import compass_steps
 from hbopt.optimize.trust_region.generalized_lp import generalized_lp
-from hbopt.optimize.trust_region.loop import Merit, Status, descend
+from hbopt.optimize.trust_region.loop import Merit, descend
 from hbopt.optimize.trust_region.one_sided_l1 import OneSidedL1
 from hbopt.optimize.trust_region.smoothed_yield import FailureOdds, widening
 from hbopt.results import Callback, Progress

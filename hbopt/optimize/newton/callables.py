@@ -1,9 +1,8 @@
-"""The front door of `fletcher_powell` and `newton_lm`: the arguments of SciPy's `minimize` and its result."""
+"""A user's smooth function, as the problem that `fletcher_powell` and `newton_lm` solve."""
 
 from __future__ import annotations
 
 import math
-import warnings
 from collections.abc import Callable, Mapping
 from typing import TYPE_CHECKING, Any
 
@@ -12,17 +11,19 @@ from numpy.typing import ArrayLike
 
 from hbopt.errors import InputError
 from hbopt.optimize.common.active_set import Array
-from hbopt.optimize.common.arguments import (
+from hbopt.optimize.common.adapter import (
     Function,
     asks_to_stop,
     dense,
+    finish,
+    read_args,
     read_bounds,
     read_scales,
     read_start,
+    warn_unknown,
 )
 from hbopt.optimize.newton.descent import ENDINGS, SmoothProblem, Steps, descend
 from hbopt.optimize.newton.line_search import Point
-from hbopt.optimize.trust_region.loop import Status
 
 if TYPE_CHECKING:
     from scipy.optimize import OptimizeResult
@@ -32,7 +33,7 @@ _STEP = 6e-6  # the cube root of the rounding error, which suits central differe
 _DIFFERENCES = (None, False, "2-point", "3-point")
 
 
-class Smooth:
+class SmoothCallables:
     """A user's function and its derivatives, in variables of order one. `unknown` are the other options."""
 
     def __init__(
@@ -46,19 +47,16 @@ class Smooth:
         x_scale: ArrayLike | None,
         unknown: Mapping[str, Any],
     ) -> None:
-        from scipy.optimize import OptimizeWarning
-
         if unknown.get("constraints"):
             raise InputError("this method takes bounds, but no constraints; use gridmom")
-        if ignored := [key for key, value in unknown.items() if value is not None and key != "constraints"]:
-            warnings.warn(f"Unknown solver options: {', '.join(ignored)}", OptimizeWarning, stacklevel=3)
+        warn_unknown({**unknown, "constraints": None})
         if not (callable(jac) or jac is True or any(jac is way or str(jac) == way for way in _DIFFERENCES)):
             raise InputError("jac must be a function, True if fun also returns the gradient, or None")
         if not (callable(hess) or any(hess is way or str(hess) == way for way in _DIFFERENCES)):
             raise InputError("hess must be a function, or None for differences of the gradient")
         start = read_start(x0)
         self._fun, self._jac, self._hess = fun, jac, hess
-        self._args = args if isinstance(args, tuple) else (args,)
+        self._args = read_args(args)
         lower, upper = read_bounds(bounds, start.size)
         start = np.clip(start, lower, upper)
         # Powers of two, so that scaling rounds nothing and the bounds are met exactly.
@@ -142,8 +140,4 @@ class Smooth:
         problem = SmoothProblem(self._evaluate, self._hessian, self._lower, self._upper, tol, tol)
         limit = 200 * start.x.size if maxiter is None else maxiter
         end, _, status = descend(method, problem, start, limit, lambda now: self._watch(now, callback))
-        result = self._report(end)
-        result.update(success=status == Status.CONVERGED, status=int(status), message=ENDINGS[status])
-        if disp:
-            print(result)
-        return result
+        return finish(self._report(end), status, messages=ENDINGS, disp=disp)

@@ -1,4 +1,4 @@
-"""The SciPy-style front door of `minimax`, `one_sided_l1` and `huber`."""
+"""A user's vector of errors, as the problem that `minimax`, `one_sided_l1` and `huber` solve."""
 
 from __future__ import annotations
 
@@ -9,14 +9,14 @@ from numpy.typing import ArrayLike
 
 from hbopt.errors import InputError
 from hbopt.optimize.common.active_set import Array
-from hbopt.optimize.common.arguments import Function, read_bounds, read_start
-from hbopt.optimize.trust_region.loop import MESSAGES, Descent, ErrorProblem, Merit, Status, descend
+from hbopt.optimize.common.adapter import Function, asks_to_stop, finish, read_args, read_bounds, read_start
+from hbopt.optimize.trust_region.loop import Descent, ErrorProblem, Merit, descend
 
 if TYPE_CHECKING:
     from scipy.optimize import OptimizeResult
 
 
-class _Callables(ErrorProblem):
+class _ErrorCallables(ErrorProblem):
     """A user's functions of x, seen as functions of the scaled distance from the start."""
 
     def __init__(
@@ -98,7 +98,7 @@ def minimize_merit(
     jac = None if jac == "2-point" else jac  # SciPy's name for forward differences
     if not (jac is None or isinstance(jac, bool) or callable(jac)):
         raise InputError("jac must be a function, True if fun also returns the Jacobian, or None")
-    problem = _Callables(fun, jac, args if isinstance(args, tuple) else (args,), start, bounds)
+    problem = _ErrorCallables(fun, jac, read_args(args), start, bounds)
 
     def report(now: Descent) -> OptimizeResult:
         return OptimizeResult(
@@ -112,10 +112,7 @@ def minimize_merit(
         )
 
     def watch(now: Descent) -> bool:
-        try:
-            return callback is not None and callback(report(now)) is True
-        except StopIteration:
-            return True
+        return callback is not None and asks_to_stop(callback, report(now), whole=True)
 
     lower, upper = ((side - problem.start) / problem.scale for side in (problem.lower, problem.upper))
     end = descend(
@@ -123,8 +120,4 @@ def minimize_merit(
     )
     if not np.isfinite(end.jacobian).all():
         raise InputError("the errors or their derivatives are not finite at x0")
-    result = report(end)
-    result.update(
-        success=end.status == Status.CONVERGED, status=int(end.status), message=MESSAGES[end.status]
-    )
-    return result
+    return finish(report(end), end.status)

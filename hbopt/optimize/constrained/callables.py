@@ -1,4 +1,4 @@
-"""The front door of `gridmom` and `nelder_mead`: the arguments of SciPy's `minimize`, and its result."""
+"""A user's objective and constraints, as the problem that `gridmom` and `nelder_mead` solve."""
 
 from __future__ import annotations
 
@@ -11,31 +11,45 @@ import numpy as np
 from numpy.typing import ArrayLike
 
 from hbopt.errors import InputError
-from hbopt.optimize.common.arguments import (
+from hbopt.optimize.common.adapter import (
     Function,
     asks_to_stop,
     dense,
+    finish,
+    read_args,
     read_bounds,
     read_scales,
     read_start,
+    warn_unknown,
 )
+from hbopt.optimize.common.status import Status
 from hbopt.optimize.constrained.archive import (
     EQUALITY,
     INEQUALITY,
+    SEARCH_ENDINGS,
     Archive,
     Array,
     ConstrainedProblem,
-    Status,
     Stop,
 )
 
 if TYPE_CHECKING:
     from scipy.optimize import OptimizeResult
 
+#: The statuses in the order of their numbers in a result.
+_NUMBERS = (
+    Status.KKT,
+    Status.RESOLVED,
+    Status.EVALUATION_LIMIT,
+    Status.ITERATION_LIMIT,
+    Status.INFEASIBLE,
+    Status.UNDEFINED,
+)
+
 
 @dataclass
 class _Constraint:
-    """lower <= fun(x, *args) <= upper."""
+    """A constraint in one form: lower <= fun(x, *args) <= upper."""
 
     fun: Function
     jac: Any
@@ -67,7 +81,7 @@ def _constraint(given: Any, size: int) -> _Constraint:
     return _Constraint(lambda x: matrix @ x, lambda x: matrix, given.lb, given.ub)
 
 
-class Front:
+class ConstrainedCallables:
     """A user's objective and constraints as a `ConstrainedProblem` in scaled coordinates, with the start at zero."""
 
     def __init__(
@@ -88,10 +102,7 @@ class Front:
         x_scale: ArrayLike | None,
         unknown: Mapping[str, Any],
     ) -> None:
-        from scipy.optimize import OptimizeWarning
-
-        if ignored := [key for key, value in unknown.items() if value is not None]:
-            warnings.warn(f"Unknown solver options: {', '.join(ignored)}", OptimizeWarning, stacklevel=4)
+        warn_unknown(unknown)
         start = read_start(x0)
         if not (tol > 0 and ctol >= 0) or any(n is not None and n < 1 for n in (maxfev, maxiter)):
             raise InputError("tol must be positive, ctol not negative, and maxfev and maxiter at least 1")
@@ -99,7 +110,7 @@ class Front:
         self._start = np.clip(start, self._lower, self._upper)
         self._free = self._lower < self._upper
         self._scale = read_scales(self._start, self._upper - self._lower, x_scale)[self._free]
-        self._fun, self._jac, self._args = fun, jac, args if isinstance(args, tuple) else (args,)
+        self._fun, self._jac, self._args = fun, jac, read_args(args)
         if not isinstance(constraints, list | tuple):
             constraints = [] if constraints is None else [constraints]
         self._constraints = [_constraint(given, start.size) for given in constraints]
@@ -177,7 +188,7 @@ class Front:
         if self._callback is not None and asks_to_stop(self._callback, self._report()):
             raise Stop(Status.STOPPED)
         if self._maxiter is not None and self.iterations >= self._maxiter:
-            raise Stop(Status.ITERATIONS)
+            raise Stop(Status.ITERATION_LIMIT)
 
     def _report(self) -> OptimizeResult:
         from scipy.optimize import OptimizeResult
@@ -201,8 +212,4 @@ class Front:
             status = Status.UNDEFINED
         else:
             status = Status.RESOLVED if self.problem.feasible(0) else Status.INFEASIBLE
-        result = self._report()
-        result.update(success=status.converged, status=int(status), message=status.message)
-        if disp:
-            print(result)
-        return result
+        return finish(self._report(), status, _NUMBERS, SEARCH_ENDINGS, disp)

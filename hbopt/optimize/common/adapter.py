@@ -1,9 +1,13 @@
-"""SciPy's conventions for arguments, which all the front doors share."""
+"""The adapter between SciPy's conventions and the methods: arguments, callbacks and results.
+
+Each family of methods has a `callables.py`, which scales a user's functions for its own kind of problem.
+"""
 
 from __future__ import annotations
 
 import inspect
-from collections.abc import Callable
+import warnings
+from collections.abc import Callable, Mapping, Sequence
 from typing import TYPE_CHECKING, Any
 
 import numpy as np
@@ -11,11 +15,29 @@ from numpy.typing import ArrayLike
 
 from hbopt.errors import InputError
 from hbopt.optimize.common.active_set import Array
+from hbopt.optimize.common.status import MESSAGES, Status
 
 if TYPE_CHECKING:
     from scipy.optimize import OptimizeResult
 
 Function = Callable[..., Any]
+
+#: The statuses of a descent, in the order of their numbers in a result.
+DESCENT_NUMBERS = (Status.CONVERGED, Status.ITERATION_LIMIT, Status.BLOCKED)
+_STOPPED = 99  # SciPy's number for a stop by the callback
+
+
+def read_args(args: Any) -> tuple[Any, ...]:
+    """The extra arguments of a user's functions; a single one needs no tuple."""
+    return args if isinstance(args, tuple) else (args,)
+
+
+def warn_unknown(options: Mapping[str, Any]) -> None:
+    """Warn of options that the method does not have. `minimize` passes None for those not given."""
+    from scipy.optimize import OptimizeWarning
+
+    if ignored := [key for key, value in options.items() if value is not None]:
+        warnings.warn(f"Unknown solver options: {', '.join(ignored)}", OptimizeWarning, stacklevel=4)
 
 
 def read_start(given: ArrayLike, name: str = "x0") -> Array:
@@ -60,16 +82,39 @@ def read_scales(start: Array, span: Array, given: ArrayLike | None) -> Array:
 
 
 def dense(matrix: Any) -> Array:
+    """A sparse or dense matrix as an array."""
     return np.asarray(matrix.toarray() if hasattr(matrix, "toarray") else matrix, float)
 
 
-def asks_to_stop(callback: Function, now: OptimizeResult) -> bool:
-    """Call back as `minimize` does: with `x`, or with the whole `intermediate_result`."""
+def asks_to_stop(callback: Function, now: OptimizeResult, *, whole: bool = False) -> bool:
+    """Show a callback the search so far. It asks to stop by returning True or raising StopIteration.
+
+    As in SciPy's `minimize`, a callback whose one parameter is named `intermediate_result` gets `now`, and
+    any other gets `now.x`. With `whole`, the other gets `now` too: methods on a vector of errors promise that.
+    """
     try:
-        whole = set(inspect.signature(callback).parameters) == {"intermediate_result"}
+        parameters = list(inspect.signature(callback).parameters.values())
     except ValueError:  # a built-in without a signature
-        whole = False
+        parameters = []
+    named = [parameter.name for parameter in parameters] == ["intermediate_result"]
     try:
-        return (callback(intermediate_result=now) if whole else callback(now.x)) is True
+        if named and parameters[0].kind == inspect.Parameter.KEYWORD_ONLY:
+            return callback(intermediate_result=now) is True
+        return callback(now if named or whole else now.x) is True
     except StopIteration:
         return True
+
+
+def finish(
+    result: OptimizeResult,
+    status: Status,
+    numbers: Sequence[Status] = DESCENT_NUMBERS,
+    messages: Mapping[Status, str] = MESSAGES,
+    disp: bool = False,
+) -> OptimizeResult:
+    """`result` with its `success`, `message` and `status`, which is the status's place among `numbers`."""
+    number = _STOPPED if status == Status.STOPPED else numbers.index(status)
+    result.update(success=status.converged, status=number, message=messages[status])
+    if disp:
+        print(result)
+    return result
