@@ -179,7 +179,7 @@ _SUMMARY = re.compile(r"(total|sum|mean|average|avg|median|std\.? ?(dev)?|stdev)
 _GROUPED = re.compile(r"[+-]?[1-9][0-9]{0,2}[.,][0-9]{3}")
 
 
-class Table(dict[str, list[str | float]]):
+class CsvTable(dict[str, list[str | float]]):
     """The columns of a CSV file by their headings. Plain numbers are floats; other cells stay text."""
 
     def __init__(self, file: str, lines: list[int]) -> None:
@@ -201,7 +201,7 @@ class Table(dict[str, list[str | float]]):
         return [parse_number(cell, self.where(row)) for row, cell in enumerate(column)]
 
 
-def read_table(path: PathLike) -> Table:
+def read_table(path: PathLike) -> CsvTable:
     """Read a CSV file with a header, as a spreadsheet or an instrument saves it.
 
     Cells are separated by commas, semicolons, tabs, bars or spaces. Titles above the header, blank rows
@@ -243,7 +243,7 @@ def read_table(path: PathLike) -> Table:
         cells += [""] * (len(header) - len(cells))
 
     commas = _has_decimal_commas(body, delimiter, file)
-    table = Table(file, [line for line, _ in body])
+    table = CsvTable(file, [line for line, _ in body])
     seen: set[str] = set()
     for k, heading in enumerate(header):
         column = [_cell(cells[k], commas) for _, cells in body]

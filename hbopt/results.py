@@ -67,7 +67,7 @@ class Table:
 
 @dataclass(frozen=True)
 class Trace:
-    """One series. A `histogram` has bin edges in `x` and counts in `y`; a `bar` may have names in `x`."""
+    """One series of a plot. A `histogram` has bin edges in `x` and counts in `y`; a `bar` may have names in `x`."""
 
     label: str
     x: ArrayLike
@@ -90,7 +90,7 @@ class Figure:
 
 
 def labelled(name: str, unit: str) -> str:
-    """An axis label."""
+    """An axis label: the name, with its unit if it has one."""
     return f"{name} ({unit})" if unit else name
 
 
@@ -104,7 +104,25 @@ def plain(value: Any) -> Any:
 
 @dataclass(frozen=True)
 class Progress:
-    """One step of a running task, as handed to its callback."""
+    """One step of a running task, as handed to its callback.
+
+    Attributes
+    ----------
+    task : str
+        The task's name, for a progress bar.
+    done, total : int
+        The steps or outcomes so far, and their final number if it is known.
+    message : str
+        What the task is doing.
+    error : float or None
+        The present value of what the task minimizes.
+    design, gradient : dict or None
+        The variables' present values in SI units, and the derivatives of `error` by them.
+
+    Examples
+    --------
+    >>> study.optimize(callback=lambda step: print(step.done, step.error))
+    """
 
     task: str
     done: int
@@ -120,7 +138,7 @@ Callback = Callable[[Progress], bool | None]
 
 
 class Result(ABC):
-    """Base of all results."""
+    """The outcome of an analysis or a task. It prints as tables, and has `to_dict` and `plot`."""
 
     title: str = "Result"
 
@@ -130,10 +148,10 @@ class Result(ABC):
 
     @abstractmethod
     def tables(self) -> list[Table]:
-        """What it prints as."""
+        """The tables that it prints as."""
 
     def figures(self) -> list[Figure]:
-        """What it plots as."""
+        """The plots of `plot` and of a report."""
         return []
 
     def __str__(self) -> str:
@@ -147,7 +165,12 @@ class Result(ABC):
         return fragment(self)
 
     def plot(self) -> Any:
-        """The result's plots as one Plotly figure; a notebook displays it, a script calls `.show()`."""
+        """The result's plots as one Plotly figure, which a notebook displays.
+
+        Examples
+        --------
+        >>> study.evaluate().plot().show()
+        """
         from hbopt.report.plots import combine
 
         return combine(self)

@@ -10,6 +10,7 @@ from hbopt.cli import common
 
 
 def register(app: typer.Typer) -> None:
+    """Add this module's commands."""
     app.command("evaluate")(command)
 
 

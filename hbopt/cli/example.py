@@ -12,6 +12,7 @@ from hbopt.cli import common, output
 
 
 def register(app: typer.Typer) -> None:
+    """Add this module's commands."""
     app.command("example")(command)
 
 

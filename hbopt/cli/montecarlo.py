@@ -16,6 +16,7 @@ if TYPE_CHECKING:
 
 
 def register(app: typer.Typer) -> None:
+    """Add this module's commands."""
     for command in (montecarlo, rare, rank, export, replay):
         app.command(command.__name__)(command)
 

@@ -19,8 +19,8 @@ from hbopt.files import watching
 
 
 @dataclass
-class Session:
-    """One run of the command line."""
+class Invocation:
+    """One run of the command line, with what its report and its JSON object must record."""
 
     arguments: list[str]
     stdout: TextIO
@@ -29,13 +29,13 @@ class Session:
     answered: bool = False  # whether the JSON object is out
 
 
-current: ContextVar[Session] = ContextVar("session")
+current: ContextVar[Invocation] = ContextVar("session")
 
 
 @contextlib.contextmanager
 def session(arguments: list[str]) -> Iterator[None]:
     """Print each distinct warning as one line. With --json, send stray prints to standard error."""
-    run = Session(arguments, sys.stdout)
+    run = Invocation(arguments, sys.stdout)
 
     def show_warning(message: Warning | str, *_: Any, **__: Any) -> None:
         if str(message) not in run.warnings:

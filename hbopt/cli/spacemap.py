@@ -14,6 +14,7 @@ from hbopt.errors import InputError
 
 
 def register(app: typer.Typer) -> None:
+    """Add this module's commands."""
     app.command("spacemap")(command)
 
 

@@ -14,6 +14,7 @@ if TYPE_CHECKING:
 
 
 def register(app: typer.Typer) -> None:
+    """Add this module's commands."""
     app.command("tune")(tune)
     app.command("transfer")(transfer)
 

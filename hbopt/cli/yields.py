@@ -11,6 +11,7 @@ from hbopt.errors import InputError
 
 
 def register(app: typer.Typer) -> None:
+    """Add this module's commands."""
     app.command("yield")(command)
 
 

@@ -13,7 +13,7 @@ from typing import Any, Literal, Protocol, cast
 import numpy as np
 
 from hbopt.errors import InputError, Location, suggest
-from hbopt.files import Table, find_file, read_table
+from hbopt.files import CsvTable, find_file, read_table
 from hbopt.stats.distributions import Array, Discrete, Distribution, Normal, Truncated, Uniform
 from hbopt.units import parse_number
 
@@ -300,7 +300,7 @@ def _number(given: Any) -> float:
 
 
 def _column(table: Mapping[str, Any], heading: str, where: Location | None) -> list[float]:
-    if isinstance(table, Table):
+    if isinstance(table, CsvTable):
         numbers = table.numbers(heading)
         for row in np.flatnonzero(~np.isfinite(numbers)).tolist():
             raise InputError(f"the column '{heading}' holds a number that is not finite", table.where(row))

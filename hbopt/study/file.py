@@ -66,6 +66,7 @@ def _syntax_error(error: tomllib.TOMLDecodeError, text: str, file: str) -> Input
 
 
 def is_list(value: Any) -> bool:
+    """Whether a value is a TOML array, or what stands for one in Python."""
     return isinstance(value, list | tuple | range) or (isinstance(value, np.ndarray) and value.ndim > 0)
 
 
@@ -77,7 +78,7 @@ def _shown(value: Any) -> str:
 
 @dataclass(frozen=True)
 class Source:
-    """Where a study came from. One built in Python has no path, no text and no lines.
+    """The origin of a study's tables: its file and their lines. One built in Python has neither.
 
     Its checks take the value and the keys that lead to it, from which they name the place in an error.
     """
@@ -97,9 +98,11 @@ class Source:
         return Location(str(self.path or "<study>"), self.lines.get(key, 0))
 
     def error(self, cause: str, *keys: object) -> InputError:
+        """An error at the line of a key."""
         return InputError(cause, self.where(*keys))
 
     def mistyped(self, value: Any, wanted: str, *keys: object) -> InputError:
+        """The error for a value that is not what is `wanted`."""
         name = "".join(f"[{key}]" if isinstance(key, int) else f".{key}" for key in keys)[1:]
         return self.error(f"{name} has to be {wanted}, not {_shown(value)}", *keys)
 
@@ -145,6 +148,7 @@ class Source:
         return dict(self.table(found, *keys))
 
     def string(self, value: Any, *keys: object) -> str:
+        """Text that is not blank, without the spaces around it."""
         if not isinstance(value, str) or not value.strip():
             raise self.mistyped(value, "text in quotes", *keys)
         return value.strip()
@@ -158,6 +162,7 @@ class Source:
         return parse_number(value if isinstance(value, str | int) else float(value), self.where(*keys))
 
     def integer(self, value: Any, *keys: object, least: int = 1) -> int:
+        """A whole number, from `least` on."""
         number = self.number(value, *keys)
         if number != int(number) or not least <= number < 2**31:
             raise self.mistyped(value, f"a whole number, at least {least}", *keys)

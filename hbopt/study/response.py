@@ -45,7 +45,11 @@ def is_log_axis(axis: Array) -> bool:
 
 
 class Response:
-    """One row of a model's responses. `units` has the measures' units; `corners` names their first axis."""
+    """The measures of one design, held against the specs.
+
+    `values` is one row of a model's responses, laid out as `outputs` says. `units` has the measures' units,
+    and `corners` names their first axis.
+    """
 
     def __init__(
         self,
@@ -68,7 +72,7 @@ class Response:
 
     @cached_property
     def verdicts(self) -> list[Verdict]:
-        """One for each spec."""
+        """How each spec fares, in the specs' order."""
         errors, failed = self.errors, self.errors.failures(self.values)
         with np.errstate(invalid="ignore"):
             excess = errors.sign * (self.values[errors.column] - errors.bound)

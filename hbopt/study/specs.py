@@ -76,6 +76,7 @@ class Spec:
         return self.label or self.measure
 
     def error(self, cause: str) -> InputError:
+        """An error about this spec, at its line."""
         return InputError(f"spec '{self.name}' {cause}", self.where)
 
 

@@ -19,9 +19,11 @@ class OwnFiles:
         self._paths: set[str] = set()
 
     def add(self, path: Path) -> None:
+        """Note a path that the study names."""
         self._paths.add(os.fspath(path))
 
     def check(self, path: Path) -> None:
+        """Refuse a path that it did not name, unless it is one of hbopt's own libraries."""
         if os.fspath(path) not in self._paths and path.parent != LIBRARY:
             raise InputError(
                 f"'{path.name}' is not one of this study's files, and the workbench reads no others; "

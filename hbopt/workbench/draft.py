@@ -27,7 +27,7 @@ def has_key(tables: Iterable[Any], *keys: str) -> bool:
 
 @dataclass(frozen=True)
 class Setup:
-    """What stays the same through all edits."""
+    """The paths and options with which a study was opened. No edit changes them."""
 
     study_path: Path
     netlist_path: Path | None  # None if the study's benches or simulator bring their own
@@ -39,7 +39,7 @@ class Setup:
 
 @dataclass(frozen=True)
 class Texts:
-    """The two texts, and what they read as."""
+    """The texts of a study and of its netlist, with the `study` and the `circuit` that they read as."""
 
     setup: Setup
     study_text: str
@@ -58,6 +58,7 @@ class Texts:
         return study.with_harmonics(setup.harmonics)
 
     def edited(self, table: str, name: str, fields: study_edits.Fields | None, index: int = 0) -> Texts:
+        """The texts with one entry of a table of the study changed; None removes it."""
         return replace(self, study_text=study_edits.edit(self.study_text, table, name, fields, index))
 
     def netlist_value(self, name: str) -> float | None:
@@ -108,6 +109,7 @@ class Draft:
 
     @property
     def values(self) -> dict[str, float]:
+        """The present value of each variable."""
         return {v.name: self.moved.get(v.name, v.start) for v in self.study.variables}
 
     @property
@@ -117,6 +119,7 @@ class Draft:
         return not (self.study.table("simulator") or has_key(benches, "ngspice", "command"))
 
     def at(self, values: Mapping[str, float]) -> Draft:
+        """The design with these variables moved."""
         return Draft(self.texts, {**self.moved, **values})
 
     def same_as(self, other: Draft) -> bool:
@@ -151,4 +154,5 @@ class Draft:
 
     @property
     def response(self) -> Response | None:
+        """The measures held against the specs, if the design could be solved."""
         return self.solution if isinstance(self.solution, Response) else None

@@ -108,6 +108,7 @@ class Job:
 
     @property
     def busy(self) -> bool:
+        """Whether the task is computing."""
         return self.state in ("running", "stopping")
 
     def pause(self) -> None:
@@ -115,10 +116,12 @@ class Job:
         self._hold = True
 
     def resume(self) -> None:
+        """Go on from a pause."""
         self._hold = False
         self._change("running", ("paused",))
 
     def stop(self) -> None:
+        """End the task at its next step, keeping the best design so far."""
         self._change("stopping", ("running", "paused"))
 
     def _change(self, state: str, allowed: tuple[str, ...]) -> None:

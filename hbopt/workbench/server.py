@@ -106,6 +106,7 @@ class Workbench:
                 self.session.stop()
 
     def close(self) -> None:
+        """End `run` from another thread."""
         self._server.should_exit = True
 
     async def __call__(self, scope: Scope, receive: Receive, send: Send) -> None:

@@ -1,4 +1,4 @@
-"""All that the page can do to a study. An action that fails changes nothing."""
+"""The workbench's state, and the actions that the page can take on it. An action that fails changes nothing."""
 
 from __future__ import annotations
 
@@ -130,16 +130,19 @@ class Session:
 
     @property
     def modified(self) -> bool:
+        """Whether the page differs from the files on disk."""
         texts = self.draft.texts
         moved = any(self.draft.values[v.name] != v.start for v in texts.study.variables)
         saved = (self.study_file.text, self.netlist_file.text if self.netlist_file else "")
         return moved or (texts.study_text, texts.netlist_text) != saved
 
     def note_warning(self, message: Warning | str, *_: Any, **__: Any) -> None:
+        """Show a warning on the page."""
         if str(message) not in self.warnings:
             self.warnings.append(str(message))
 
     def dismiss(self) -> None:
+        """Clear the warnings."""
         self.warnings.clear()
 
     # Variables
@@ -151,6 +154,7 @@ class Session:
         raise InputError(f"there is no variable '{name}'")
 
     def set_value(self, name: str, value: str) -> None:
+        """Give a variable a typed value."""
         variable, given = self._variable(name), _CHECKED.number(value, name)
         if not variable.min <= given <= variable.max:
             low, high = (engineering(x, self.draft.study.unit(name)) for x in (variable.min, variable.max))
@@ -158,6 +162,7 @@ class Session:
         self._adopt(self.draft.at({name: given}))
 
     def slide(self, name: str, position: float) -> None:
+        """Move a variable to a place on its slider."""
         variable, space = self._variable(name), self.draft.study.space
         exact = space.design(space.from_unit([min(max(position, 0.0), 1.0)] * len(space)))[name]
         round_ = float(f"{exact:.4g}")
@@ -187,6 +192,7 @@ class Session:
         self._held[name.lower()] = variable
 
     def set_bound(self, name: str, field: str, value: str) -> None:
+        """Change a variable's min, max or scale."""
         variable = self._variable(name)
         if field not in ("min", "max", "scale"):
             raise InputError(f"a variable has no '{field}'")
@@ -212,6 +218,7 @@ class Session:
         raise InputError(f"there is no spec '{name}'")
 
     def set_spec(self, name: str, field: str, value: str) -> None:
+        """Change one field of a spec."""
         spec = self._spec(name)
         if field not in _SPEC_FIELDS:
             raise InputError(f"a spec has no '{field}' to set here")
@@ -229,6 +236,7 @@ class Session:
         self._edit_spec(None, measure, {"min": number(_CHECKED.number(float(f"{lowest:.3g}"), "min"))})
 
     def remove_spec(self, name: str) -> None:
+        """Take a spec out of the study."""
         spec = self._spec(name)
         self._edit_spec(spec, spec.measure, None)
 
@@ -252,6 +260,7 @@ class Session:
         return self.netlist_file is None or not self.draft.live or runs_fine
 
     def set_netlist(self, text: str) -> None:
+        """Replace the netlist's text."""
         if self.netlist_locked:
             raise InputError("this study runs other programs, so its netlist cannot be edited here")
         old = self.draft.written
@@ -281,6 +290,7 @@ class Session:
         return len(self.designs) - 1
 
     def keep(self, label: str = "Kept by hand") -> None:
+        """Remember the present design, to compare with."""
         self._remember(label, self.draft)
 
     def _design(self, index: int) -> Design:
@@ -306,6 +316,7 @@ class Session:
     # Files
 
     def save(self) -> str:
+        """Write the study and its netlist, with the present values."""
         self._idle()
         texts = self.draft.written
         draft = Draft(texts)
@@ -319,6 +330,7 @@ class Session:
         return f"Saved {' and '.join(names)}." if names else "There was nothing to save."
 
     def reload(self) -> str:
+        """Read both files again, dropping all changes."""
         old = self.draft
         self._open(old.texts.setup)
         self._remember("Before reloading", old)
@@ -359,10 +371,12 @@ class Session:
             self._launch((offer and offer.again) or self.task, single)
 
     def pause(self) -> None:
+        """Hold the running task at the end of its step."""
         if self.job is not None:
             self.job.pause()
 
     def stop(self) -> None:
+        """End the running task."""
         if self.job is not None:
             self.job.stop()
 

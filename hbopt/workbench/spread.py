@@ -27,6 +27,7 @@ class Spread:
 
 
 def can_spread(draft: Draft) -> bool:
+    """Whether a design has a yield that can follow the sliders."""
     response = draft.response
     return (
         draft.live
@@ -37,7 +38,7 @@ def can_spread(draft: Draft) -> bool:
 
 
 def spread(draft: Draft, seed: int) -> Spread:
-    """Simulate the outcomes."""
+    """Simulate the outcomes around a design."""
     study, threads = draft.study, draft.texts.setup.threads
     model, tolerances = study.model(), study.tolerances
     center = study.point(model, draft.values)

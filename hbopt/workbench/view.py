@@ -31,7 +31,7 @@ _BINS = 40
 
 
 def state(session: Session) -> Data:
-    """All that follows a change, but for the yield."""
+    """The page's whole content after a change, but for the yield, which is asked for separately."""
     draft, job = session.draft, session.job
     busy = job is not None and job.busy
     # Another program is not run just to watch a task.

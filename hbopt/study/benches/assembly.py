@@ -23,9 +23,9 @@ from hbopt.language.tree import Number, Tree
 from hbopt.models.base import Model
 from hbopt.models.benches import Benches, Part
 from hbopt.models.external.readings import Measures
-from hbopt.study.benches.bench import BenchRequest, CircuitRig, Rig, open_rig
+from hbopt.study.benches.bench import BenchRequest, CircuitBench, TestBench, open_bench
 from hbopt.study.benches.tables import (
-    Bench,
+    BenchTable,
     Changes,
     measure_places,
     read_bench,
@@ -40,19 +40,21 @@ if TYPE_CHECKING:
     from hbopt.study.definition import Definition
 
 # A foundry's model library takes long to read, and each variable asks for its nominal value.
-_OPENED: weakref.WeakKeyDictionary[Definition, list[Rig]] = weakref.WeakKeyDictionary()
+_OPENED: weakref.WeakKeyDictionary[Definition, list[TestBench]] = weakref.WeakKeyDictionary()
 
 
 def nominal_value(study: Definition, name: str) -> float | None:
     """A parameter's value in the first bench that has it; None if none has. Nothing is run."""
     if study not in _OPENED:
-        own, benches = read_benches(study)
-        _OPENED[study] = [open_rig(b, b.changes.libraries) for b in (own, *benches) if b.kind]
-    for rig in _OPENED[study]:
-        values = rig.bench.changes.values
-        if rig.has(name.lower()) or name.lower() in values:
+        own, tables = read_benches(study)
+        _OPENED[study] = [open_bench(b, b.changes.libraries) for b in (own, *tables) if b.kind]
+    for bench in _OPENED[study]:
+        values = bench.table.changes.values
+        if bench.has(name.lower()) or name.lower() in values:
             try:
-                return rig.value(name.lower(), {key: values[key] for key in _closure([name.lower()], values)})
+                return bench.value(
+                    name.lower(), {key: values[key] for key in _closure([name.lower()], values)}
+                )
             except InputError as error:
                 warn(f"the nominal value of '{name}' is not known: {error.cause}", error.where)
                 return None
@@ -61,36 +63,38 @@ def nominal_value(study: Definition, name: str) -> float | None:
 
 def build_model(study: Definition, parameters: Sequence[str]) -> Model:
     """The study's measures, from all its benches at all its corners, as a function of `parameters`."""
-    benches, derived = _all_benches(study)
-    return _Assembly(study, parameters, strict=True).model(benches, read_corners(study), derived)
+    tables, derived = _all_benches(study)
+    return _Assembly(study, parameters, strict=True).model(tables, read_corners(study), derived)
 
 
 def bench_measures(study: Definition) -> dict[str, Any]:
     """The measures that the benches define."""
-    return {name: text for bench in read_benches(study)[1] for name, text in bench.measures.items()}
+    return {name: text for table in read_benches(study)[1] for name, text in table.measures.items()}
 
 
-def own_circuit(study: Definition, bench: Bench) -> Circuit | None:
+def own_circuit(study: Definition, table: BenchTable) -> Circuit | None:
     """A bench's netlist at the starting values and no corner; None unless hbopt simulates it itself."""
-    if bench.kind == "netlist" and isinstance(rig := open_rig(bench, bench.changes.libraries), CircuitRig):
-        return rig.circuit(study, _Assembly(study, (), strict=True).prepare(rig, Changes())[0])
+    if table.kind == "netlist" and isinstance(
+        bench := open_bench(table, table.changes.libraries), CircuitBench
+    ):
+        return bench.circuit(study, _Assembly(study, (), strict=True).prepare(bench, Changes())[0])
     return None
 
 
 def bench_circuits(study: Definition) -> Iterator[tuple[Circuit, Mapping[str, Any]]]:
     """Each netlist that hbopt simulates itself, at the starting values and no corner, with its measures."""
-    for bench in _all_benches(study)[0]:
-        if (circuit := own_circuit(study, bench)) is not None:
-            yield circuit, bench.measures
+    for table in _all_benches(study)[0]:
+        if (circuit := own_circuit(study, table)) is not None:
+            yield circuit, table.measures
 
 
 def save_design(study: Definition, path: str | os.PathLike[str]) -> None:
     """Write the study's own netlist at the starting values; without one, these values as `.param` cards."""
-    own, benches = read_benches(study)
+    own, tables = read_benches(study)
     if (circuit := own_circuit(study, own)) is not None:
         circuit.save(path)
         return
-    inputs = [bench.subject for bench in (own, *benches) if isinstance(bench.subject, Path)]
+    inputs = [table.subject for table in (own, *tables) if isinstance(table.subject, Path)]
     if os.path.exists(path) and any(os.path.samefile(path, file) for file in inputs):
         raise InputError(
             "a list of .param cards would replace this netlist; name another file", Location(str(path))
@@ -104,12 +108,12 @@ def save_design(study: Definition, path: str | os.PathLike[str]) -> None:
     write_atomic(path, "\n".join(["* Design values from hbopt", *cards, ""]))
 
 
-def _all_benches(study: Definition) -> tuple[list[Bench], dict[str, str]]:
+def _all_benches(study: Definition) -> tuple[list[BenchTable], dict[str, str]]:
     """The benches, the study's own netlist among them, and the measures that are derived from theirs."""
-    own, benches = read_benches(study)
+    own, tables = read_benches(study)
     owners: dict[str, str] = {}
     for label, place, measures in (
-        *((f"bench '{bench.name}'", bench.places, bench.measures) for bench in benches),
+        *((f"bench '{table.name}'", table.places, table.measures) for table in tables),
         ("[measures]", measure_places(study, study.measures), study.measures),
     ):
         for name in measures:
@@ -119,7 +123,7 @@ def _all_benches(study: Definition) -> tuple[list[Bench], dict[str, str]]:
                 )
 
     # A measure that reads a bench's is worked out from the benches' results; the rest need a simulation.
-    elsewhere = {name.lower() for bench in benches for name in bench.measures}
+    elsewhere = {name.lower() for table in tables for name in table.measures}
     direct, derived = {}, {}
     for name, text in study.measures.items():
         if not own.kind or not elsewhere.isdisjoint(_read_by({name: text}, measure_places(study, [name]))):
@@ -127,9 +131,9 @@ def _all_benches(study: Definition) -> tuple[list[Bench], dict[str, str]]:
             elsewhere.add(name.lower())
         else:
             direct[name] = text
-    if direct or not benches:
-        benches.insert(0, replace(own, measures=direct, places=measure_places(study, direct)))
-    return benches, derived
+    if direct or not tables:
+        tables.insert(0, replace(own, measures=direct, places=measure_places(study, direct)))
+    return tables, derived
 
 
 def table_model(
@@ -142,10 +146,10 @@ def table_model(
 ) -> Model:
     """The model of a table such as `[fine]`, found under `keys`. `own_keys` are the caller's to read."""
     measures = study.measures if measures is None else measures
-    bench = require_subject(read_bench(study, tuple(keys), own_keys))
-    measures = {} if isinstance(bench.subject, Model) else measures
-    bench = replace(bench, measures=measures, places=measure_places(study, measures))
-    return _Assembly(study, parameters, strict=False).model([bench], {}, {})
+    table = require_subject(read_bench(study, tuple(keys), own_keys))
+    measures = {} if isinstance(table.subject, Model) else measures
+    table = replace(table, measures=measures, places=measure_places(study, measures))
+    return _Assembly(study, parameters, strict=False).model([table], {}, {})
 
 
 def _read_by(measures: Mapping[str, Any], places: Mapping[str, Location]) -> list[str]:
@@ -193,30 +197,32 @@ class _Assembly:
         self._known = {*self._starts, *self._driven}
 
     def model(
-        self, benches: list[Bench], corners: Mapping[str, Changes], derived: Mapping[str, str]
+        self, tables: list[BenchTable], corners: Mapping[str, Changes], derived: Mapping[str, str]
     ) -> Model:
-        for changes in (*(bench.changes for bench in benches), *corners.values()):
+        for changes in (*(table.changes for table in tables), *corners.values()):
             self._known |= changes.values.keys()
             for name in changes.values.keys() & self._starts.keys():
                 raise InputError(f"'{name}' is a variable, so it cannot be set here", changes.places[name])
-        rigs = [open_rig(bench, bench.changes.libraries) for bench in benches]
-        self._supply(rigs, derived)
+        benches = [open_bench(table, table.changes.libraries) for table in tables]
+        self._supply(benches, derived)
         own = {}
-        for rig in rigs:
-            definitions, own[id(rig)] = self.prepare(rig, Changes())
-            _refuse_unused(rig.bench.changes, [*definitions, *rig.replaced], rig.names(), "this bench")
-            self._nominal = own[id(rig)] | self._nominal
-        grid = [self._corner(rigs, name, changes) for name, changes in (corners or {"": Changes()}).items()]
-        self._check(rigs, corners)
+        for bench in benches:
+            definitions, own[id(bench)] = self.prepare(bench, Changes())
+            _refuse_unused(bench.table.changes, [*definitions, *bench.replaced], bench.names(), "this bench")
+            self._nominal = own[id(bench)] | self._nominal
+        grid = [
+            self._corner(benches, name, changes) for name, changes in (corners or {"": Changes()}).items()
+        ]
+        self._check(benches, corners)
         parts = [[self._part(*entry) for entry in row] for row in grid]
-        if len(benches) == 1 and not corners and not derived:
+        if len(tables) == 1 and not corners and not derived:
             return parts[0][0].model
         nominal = {name: self._nominal[name] for name in self._parameters}
         return Benches(nominal, parts, Measures(derived, measure_places(self._study, derived)), list(corners))
 
-    def _supply(self, rigs: list[Rig], derived: Mapping[str, str]) -> None:
+    def _supply(self, benches: list[TestBench], derived: Mapping[str, str]) -> None:
         """Make each parameter that a derived measure reads a measure of the first bench that has it."""
-        measured = {name.lower() for rig in rigs for name in rig.bench.measures}
+        measured = {name.lower() for bench in benches for name in bench.table.measures}
         for name in _read_by(derived, measure_places(self._study, derived)):
             if name in measured:
                 continue
@@ -224,9 +230,9 @@ class _Assembly:
                 self._used.add(name)
                 self._nominal[spelt] = self._starts[name].value
             elif having := [
-                rig for rig in rigs if rig.has(name) or name in self._definitions(rig, Changes())
+                bench for bench in benches if bench.has(name) or name in self._definitions(bench, Changes())
             ]:
-                having[0].bench = replace(having[0].bench, measures={**having[0].bench.measures, name: name})
+                having[0].table = replace(having[0].table, measures={**having[0].table.measures, name: name})
                 measured.add(name)
             elif name not in CONSTANTS:
                 hint = suggest(name, measured | self._known)
@@ -235,30 +241,30 @@ class _Assembly:
     def _spelling(self, name: str) -> str | None:
         return next((spelt for spelt in self._parameters if spelt.lower() == name), None)
 
-    def _definitions(self, rig: Rig, corner: Changes) -> dict[str, Tree]:
-        settings = {n: v for n, v in self._settings.items() if n in self._known or rig.has(n)}
-        return {**self._starts, **self._driven, **rig.bench.changes.values, **settings, **corner.values}
+    def _definitions(self, bench: TestBench, corner: Changes) -> dict[str, Tree]:
+        settings = {n: v for n, v in self._settings.items() if n in self._known or bench.has(n)}
+        return {**self._starts, **self._driven, **bench.table.changes.values, **settings, **corner.values}
 
-    def prepare(self, rig: Rig, corner: Changes) -> tuple[dict[str, Tree], dict[str, float]]:
-        """The definitions that bear on a rig, and its own value of each of the model's parameters it has."""
-        definitions = self._definitions(rig, corner)
-        roots = [name for name in definitions if rig.bench.kind == "command" or rig.has(name)]
-        roots += _read_by(rig.bench.measures, rig.bench.places)
+    def prepare(self, bench: TestBench, corner: Changes) -> tuple[dict[str, Tree], dict[str, float]]:
+        """The definitions that bear on a bench, and its own value of each of the model's parameters it has."""
+        definitions = self._definitions(bench, corner)
+        roots = [name for name in definitions if bench.table.kind == "command" or bench.has(name)]
+        roots += _read_by(bench.table.measures, bench.table.places)
         definitions = {name: definitions[name] for name in _closure(roots, definitions)}
         for name, tree in definitions.items():
             for read in names(tree):
-                if read not in definitions and read not in CONSTANTS and not rig.has(read):
-                    places = {**rig.bench.changes.places, **corner.places}
+                if read not in definitions and read not in CONSTANTS and not bench.has(read):
+                    places = {**bench.table.changes.places, **corner.places}
                     raise InputError(
                         f"'{name}' needs '{read}', which is not a parameter"
-                        + suggest(read, [*self._known, *rig.names()]),
+                        + suggest(read, [*self._known, *bench.names()]),
                         places.get(name) or self._study.where("parameters", name),
                     )
         values = {}
         for name in self._parameters:
-            if name.lower() in definitions or rig.has(name.lower()):
-                value = rig.value(name.lower(), definitions)
-            elif rig.bench.kind == "command" and not self._strict:
+            if name.lower() in definitions or bench.has(name.lower()):
+                value = bench.value(name.lower(), definitions)
+            elif bench.table.kind == "command" and not self._strict:
                 value = nominal_value(self._study, name)
             else:
                 value = None
@@ -267,24 +273,26 @@ class _Assembly:
         self._used |= {*definitions, *(name.lower() for name in values)}
         return definitions, values
 
-    def _corner(self, rigs: list[Rig], name: str, corner: Changes) -> list[tuple[str, Rig, BenchRequest]]:
+    def _corner(
+        self, benches: list[TestBench], name: str, corner: Changes
+    ) -> list[tuple[str, TestBench, BenchRequest]]:
         entries = []
         used: set[str] = set()
-        for rig in rigs:
+        for bench in benches:
             if corner.libraries.files or corner.libraries.sections:
-                rig = open_rig(rig.bench, rig.bench.changes.libraries | corner.libraries)
-            definitions, values = self.prepare(rig, corner)
-            used |= {*definitions, *rig.replaced}
+                bench = open_bench(bench.table, bench.table.changes.libraries | corner.libraries)
+            definitions, values = self.prepare(bench, corner)
+            used |= {*definitions, *bench.replaced}
             self._nominal = values | self._nominal
             follow = {key: self._follow[key.lower()] for key in values if key.lower() in self._follow}
-            label = ", ".join(f"{k} '{v}'" for k, v in (("bench", rig.bench.name), ("corner", name)) if v)
-            entries.append((label, rig, BenchRequest(values, definitions, rig.bench.measures, follow)))
-        _refuse_unused(corner, used, [n for rig in rigs for n in rig.names()], "any bench")
+            label = ", ".join(f"{k} '{v}'" for k, v in (("bench", bench.table.name), ("corner", name)) if v)
+            entries.append((label, bench, BenchRequest(values, definitions, bench.table.measures, follow)))
+        _refuse_unused(corner, used, [n for bench in benches for n in bench.names()], "any bench")
         return entries
 
-    def _check(self, rigs: list[Rig], corners: Mapping[str, Changes]) -> None:
+    def _check(self, benches: list[TestBench], corners: Mapping[str, Changes]) -> None:
         study = self._study
-        known = [*self._known, *(name for rig in rigs for name in rig.names())]
+        known = [*self._known, *(name for bench in benches for name in bench.names())]
         wanted = [
             (name, "variables" if name.lower() in self._starts else "tolerances") for name in self._parameters
         ]
@@ -295,17 +303,17 @@ class _Assembly:
         for name, table in sorted(wanted, key=lambda entry: entry[1] != "parameters"):
             if name.lower() not in self._used or (name in self._parameters and name not in self._nominal):
                 hint = suggest(name, (other for other in known if other != name.lower()))
-                if any(rig.bench.kind == "command" for rig in rigs):
+                if any(bench.table.kind == "command" for bench in benches):
                     hint = hint or "; give a command's parameter its nominal value in set = { ... }"
-                elif any(rig.bench.kind == "ngspice" for rig in rigs):
+                elif any(bench.table.kind == "ngspice" for bench in benches):
                     hint = hint or "; with ngspice, only a .param outside subcircuits can be changed"
-                where = study.where(table, name) if self._strict and table else rigs[0].bench.where
+                where = study.where(table, name) if self._strict and table else benches[0].table.where
                 raise InputError(f"nothing that is simulated has the parameter '{name}'{hint}", where)
         for name in self._settings:
             if name not in self._used:
                 warn(
                     f"this model has no parameter '{name}', so that setting leaves it as it is",
-                    rigs[0].bench.where,
+                    benches[0].table.where,
                 )
             elif overriding := [corner for corner, changes in corners.items() if name in changes.values]:
                 warn(
@@ -313,16 +321,16 @@ class _Assembly:
                     study.where("corners"),
                 )
 
-    def _part(self, label: str, rig: Rig, order: BenchRequest) -> Part:
+    def _part(self, label: str, bench: TestBench, request: BenchRequest) -> Part:
         """A value that differs from the study's nominal one deviates as that does: by ratio or by offset."""
-        gain, offset = np.ones(len(order.nominal)), np.zeros(len(order.nominal))
-        for index, (name, value) in enumerate(order.nominal.items()):
-            if order.follow.get(name) == "scale" and self._nominal[name]:
+        gain, offset = np.ones(len(request.nominal)), np.zeros(len(request.nominal))
+        for index, (name, value) in enumerate(request.nominal.items()):
+            if request.follow.get(name) == "scale" and self._nominal[name]:
                 gain[index] = value / self._nominal[name]
-            elif name in order.follow or name not in self._study.tolerances.names:
+            elif name in request.follow or name not in self._study.tolerances.names:
                 offset[index] = value - self._nominal[name]
-        columns = [self._parameters.index(name) for name in order.nominal]
-        return Part(label, rig.model(self._study, order), columns, gain, offset)
+        columns = [self._parameters.index(name) for name in request.nominal]
+        return Part(label, bench.model(self._study, request), columns, gain, offset)
 
 
 def _refuse_unused(changes: Changes, used: Collection[str], known: Collection[str], whose: str) -> None:

@@ -1,4 +1,4 @@
-"""A bench's netlist, model, ngspice deck or command, behind one face."""
+"""Test benches: a netlist, a model, an ngspice deck or a command, each able to build a `Model`."""
 
 from __future__ import annotations
 
@@ -20,7 +20,7 @@ from hbopt.models.external.ngspice import Ngspice, first_script
 from hbopt.models.external.readings import Measures
 from hbopt.models.restricted import restrict
 from hbopt.netlist.external_deck import Deck, Libraries
-from hbopt.study.benches.tables import Bench
+from hbopt.study.benches.tables import BenchTable
 
 if TYPE_CHECKING:
     from hbopt.netlist import Circuit
@@ -31,7 +31,11 @@ _PERMISSION = "if you trust it, allow that with --allow-run (in Python, allow_ru
 
 @dataclass(frozen=True)
 class BenchRequest:
-    """What a rig's model is to be: its parameters' values, other parameters' expressions, its measures."""
+    """The model that is asked of a test bench.
+
+    `nominal` has its parameters' values, and `definitions` the expressions of other parameters. `follow` says
+    of a parameter with an expression whether a tolerance scales it or is added to it.
+    """
 
     nominal: Mapping[str, float]
     definitions: Mapping[str, Tree]
@@ -39,20 +43,21 @@ class BenchRequest:
     follow: Mapping[str, Any]
 
 
-class Rig(ABC):
-    """A bench with its libraries chosen. Parameter names are lower case."""
+class TestBench(ABC):
+    """One thing to simulate, read with the model libraries of one corner. Parameter names are lower case."""
 
     #: The keys of the libraries and sections that were found and replaced.
     replaced: Collection[str] = ()
 
-    def __init__(self, bench: Bench) -> None:
-        self.bench = bench
+    def __init__(self, table: BenchTable) -> None:
+        self.table = table
 
     @abstractmethod
     def names(self) -> Collection[str]:
         """Its parameters, or the main ones."""
 
     def has(self, name: str) -> bool:
+        """Whether it has this parameter."""
         return name in self.names()
 
     @abstractmethod
@@ -60,31 +65,34 @@ class Rig(ABC):
         """A parameter's value once the definitions are in place."""
 
     @abstractmethod
-    def model(self, study: Definition, order: BenchRequest) -> Model: ...
+    def model(self, study: Definition, request: BenchRequest) -> Model:
+        """Its measures as a function of the parameters that are asked for."""
 
 
-def open_rig(bench: Bench, libraries: Libraries) -> Rig:
+def open_bench(table: BenchTable, libraries: Libraries) -> TestBench:
     """Read the bench's netlist, if it has one, with `libraries` replaced. Nothing is run."""
-    if bench.kind == "command":
-        return _CommandRig(bench)
-    if isinstance(bench.subject, Model):
-        return _ModelRig(bench)
-    if not isinstance(bench.subject, Path):
-        return CircuitRig(bench, bench.subject)
-    text, replaced = libraries.apply(read_text(bench.subject))
-    if bench.kind == "ngspice":
-        rig: Rig = _NgspiceRig(bench, Deck(text, bench.subject))
+    if table.kind == "command":
+        return _CommandBench(table)
+    if isinstance(table.subject, Model):
+        return _ModelBench(table)
+    if not isinstance(table.subject, Path):
+        return CircuitBench(table, table.subject)
+    text, replaced = libraries.apply(read_text(table.subject))
+    if table.kind == "ngspice":
+        bench: TestBench = _NgspiceBench(table, Deck(text, table.subject))
     else:
         from hbopt.netlist import Circuit
 
-        rig = CircuitRig(bench, Circuit.parse(text, bench.subject))
-    rig.replaced = replaced
-    return rig
+        bench = CircuitBench(table, Circuit.parse(text, table.subject))
+    bench.replaced = replaced
+    return bench
 
 
-class CircuitRig(Rig):
-    def __init__(self, bench: Bench, circuit: Circuit) -> None:
-        super().__init__(bench)
+class CircuitBench(TestBench):
+    """A netlist that hbopt simulates itself."""
+
+    def __init__(self, table: BenchTable, circuit: Circuit) -> None:
+        super().__init__(table)
         self._circuit = circuit
 
     def names(self) -> Collection[str]:
@@ -103,63 +111,72 @@ class CircuitRig(Rig):
         return self._circuit.with_params(definitions).value(name)
 
     def circuit(self, study: Definition, definitions: Mapping[str, Tree]) -> Circuit:
-        return study.resolve_harmonics(self._circuit.with_params(definitions), self.bench.measures)
+        """The netlist with the definitions, and the study's number of harmonics."""
+        return study.resolve_harmonics(self._circuit.with_params(definitions), self.table.measures)
 
-    def model(self, study: Definition, order: BenchRequest) -> Model:
+    def model(self, study: Definition, request: BenchRequest) -> Model:
         from hbopt.models.circuit import CircuitModel
 
-        circuit = self.circuit(study, order.definitions)
+        circuit = self.circuit(study, request.definitions)
         if circuit.spreads and circuit.spreads.keys().isdisjoint(study.tolerances.names):
             place = next(iter(circuit.spreads.values())).where
             warn("a bench's random functions stay at their nominal values; use [tolerances]", place)
         # A value written with a random function keeps its draw as it moves.
-        drawn = [name for name in order.nominal if name not in circuit.spreads]
-        follow = {name: how for name in drawn if (how := circuit.follows(name))} | dict(order.follow)
+        drawn = [name for name in request.nominal if name not in circuit.spreads]
+        follow = {name: how for name in drawn if (how := circuit.follows(name))} | dict(request.follow)
         return CircuitModel(
-            circuit, list(order.nominal), order.measures, follow=follow, where=self.bench.places
+            circuit, list(request.nominal), request.measures, follow=follow, where=self.table.places
         )
 
 
-class _ModelRig(Rig):
+class _ModelBench(TestBench):
+    """A `Model` given from Python."""
+
     def names(self) -> list[str]:
-        return [name.lower() for name in self.bench.subject.parameters]
+        return [name.lower() for name in self.table.subject.parameters]
 
     def value(self, name: str, definitions: Mapping[str, Tree]) -> float | None:
         tree = definitions.get(name)
         if not self.has(name) or not isinstance(tree, Number | None):
             raise InputError(f"a Python model takes only numbers for its own parameters: '{name}' is not one")
-        return tree.value if tree else float(self.bench.subject.nominal[self.names().index(name)])
+        return tree.value if tree else float(self.table.subject.nominal[self.names().index(name)])
 
-    def model(self, study: Definition, order: BenchRequest) -> Model:
-        if order.measures:
-            raise InputError("a Python model brings its own measures", self.bench.where)
-        values = {name: self.value(name, order.definitions) for name in (*self.names(), *order.definitions)}
-        columns = {name: self.names().index(name.lower()) for name in order.nominal}
-        return restrict(self.bench.subject, columns, np.array(list(values.values())))
+    def model(self, study: Definition, request: BenchRequest) -> Model:
+        if request.measures:
+            raise InputError("a Python model brings its own measures", self.table.where)
+        values = {
+            name: self.value(name, request.definitions) for name in (*self.names(), *request.definitions)
+        }
+        columns = {name: self.names().index(name.lower()) for name in request.nominal}
+        return restrict(self.table.subject, columns, np.array(list(values.values())))
 
 
-class _ExternalRig(Rig):
-    def _model(self, simulator: Simulator, measures: Measures, order: BenchRequest) -> Model:
+class _ExternalBench(TestBench):
+    """A bench that another program simulates."""
+
+    def _model(self, simulator: Simulator, measures: Measures, request: BenchRequest) -> Model:
         simulator.check()
         return ExternalModel(
             simulator,
-            order.nominal,
+            request.nominal,
             measures,
-            self.bench.options,
-            definitions=order.definitions,
-            follow=order.follow,
-            where=self.bench.where,
+            self.table.options,
+            definitions=request.definitions,
+            follow=request.follow,
+            where=self.table.where,
         )
 
-    def _measures(self, order: BenchRequest) -> Measures:
-        if not order.measures:
-            raise InputError("nothing is measured: name the results in [measures]", self.bench.where)
-        return Measures(order.measures, self.bench.places)
+    def _measures(self, request: BenchRequest) -> Measures:
+        if not request.measures:
+            raise InputError("nothing is measured: name the results in [measures]", self.table.where)
+        return Measures(request.measures, self.table.places)
 
 
-class _NgspiceRig(_ExternalRig):
-    def __init__(self, bench: Bench, deck: Deck) -> None:
-        super().__init__(bench)
+class _NgspiceBench(_ExternalBench):
+    """A netlist for ngspice."""
+
+    def __init__(self, table: BenchTable, deck: Deck) -> None:
+        super().__init__(table)
         self._deck = deck
 
     def names(self) -> Collection[str]:
@@ -168,28 +185,30 @@ class _NgspiceRig(_ExternalRig):
     def value(self, name: str, definitions: Mapping[str, Tree]) -> float | None:
         return resolver(self._deck.definition, definitions, {})(name)
 
-    def model(self, study: Definition, order: BenchRequest) -> Model:
+    def model(self, study: Definition, request: BenchRequest) -> Model:
         if not study.allow_run and (place := first_script(self._deck)):
             raise InputError(f"this is a script for ngspice, which can run any program; {_PERMISSION}", place)
-        measures = self._measures(order)
-        return self._model(Ngspice(self._deck, measures.leaves(), self.bench.where), measures, order)
+        measures = self._measures(request)
+        return self._model(Ngspice(self._deck, measures.leaves(), self.table.where), measures, request)
 
 
-class _CommandRig(_ExternalRig):
+class _CommandBench(_ExternalBench):
+    """A command that prints its results."""
+
     def names(self) -> Collection[str]:
-        return [name.lower() for name in placeholders(self.bench.subject)]
+        return [name.lower() for name in placeholders(self.table.subject)]
 
     def value(self, name: str, definitions: Mapping[str, Tree]) -> float | None:
         return resolver(lambda name: None, definitions, {})(name)
 
-    def model(self, study: Definition, order: BenchRequest) -> Model:
-        bench = self.bench
+    def model(self, study: Definition, request: BenchRequest) -> Model:
+        table = self.table
         if not study.allow_run:
-            raise InputError(f"the study runs the command {bench.subject!r}; {_PERMISSION}", bench.where)
-        spelling = {name.lower(): name for name in (*study.parameters, *study.space.names, *order.nominal)}
-        names = [spelling.get(name, name) for name in {**order.definitions, **spelling}]
-        given = {name.lower() for name in (*order.nominal, *order.definitions)}
-        local = [*(path.name for path in bench.options.files), bench.options.touchstone or ""]
+            raise InputError(f"the study runs the command {table.subject!r}; {_PERMISSION}", table.where)
+        spelling = {name.lower(): name for name in (*study.parameters, *study.space.names, *request.nominal)}
+        names = [spelling.get(name, name) for name in {**request.definitions, **spelling}]
+        given = {name.lower() for name in (*request.nominal, *request.definitions)}
+        local = [*(path.name for path in table.options.files), table.options.touchstone or ""]
         folder = study.source.folder
-        command = Command(bench.subject, [n for n in names if n.lower() in given], folder, local, bench.where)
-        return self._model(command, self._measures(order), order)
+        command = Command(table.subject, [n for n in names if n.lower() in given], folder, local, table.where)
+        return self._model(command, self._measures(request), request)

@@ -36,8 +36,8 @@ class Changes:
 
 
 @dataclass(frozen=True)
-class Bench:
-    """One thing to simulate. `kind` is the key that names `subject`; it is empty if there is none."""
+class BenchTable:
+    """A test bench as the study describes it. `kind` is the key that names `subject`; it is empty if there is none."""
 
     name: str = ""
     kind: str = ""
@@ -50,10 +50,11 @@ class Bench:
 
 
 def measure_places(study: Definition, measures: Collection[str], *keys: str) -> dict[str, Location]:
+    """The line of each measure in the table `measures` under `keys`."""
     return {name: place for name in measures if (place := study.where(*keys, "measures", name))}
 
 
-def read_benches(study: Definition) -> tuple[Bench, list[Bench]]:
+def read_benches(study: Definition) -> tuple[BenchTable, list[BenchTable]]:
     """The study's own netlist or simulator, without measures, and the benches that build on it."""
     source = study.source
     own = read_bench(study, ("simulator",))
@@ -83,22 +84,23 @@ def read_benches(study: Definition) -> tuple[Bench, list[Bench]]:
     return own, benches
 
 
-def require_subject(bench: Bench) -> Bench:
+def require_subject(bench: BenchTable) -> BenchTable:
+    """The bench, if it names something to simulate."""
     if not bench.kind:
         raise InputError("say what to simulate here, with netlist, ngspice or command", bench.where)
     return bench
 
 
 def read_bench(
-    study: Definition, keys: tuple[str, ...], own_keys: Collection[str] = (), base: Bench | None = None
-) -> Bench:
+    study: Definition, keys: tuple[str, ...], own_keys: Collection[str] = (), base: BenchTable | None = None
+) -> BenchTable:
     """The table under `keys`. What it leaves unsaid comes from `base`; `own_keys` are another's to read."""
     source = study.source
     table: Any = study.table(keys[0])
     for key in keys[1:]:
         table = table[key]
     table = source.check_keys(table, (*KEYS, *own_keys), *keys)
-    base = base or Bench(options=RunOptions(cache=source.folder / CACHE_FOLDER if study.path else None))
+    base = base or BenchTable(options=RunOptions(cache=source.folder / CACHE_FOLDER if study.path else None))
     kinds = [kind for kind in KINDS if kind in table]
     if len(kinds) > 1:
         raise source.error(f"{'.'.join(keys)} has both {kinds[0]} and {kinds[1]}; keep one", *keys, kinds[1])
@@ -117,7 +119,7 @@ def read_bench(
     if kind == "netlist":
         _refuse_options(source, table, *keys)
     options = _read_options(source, table, options, *keys)
-    return Bench("", kind, subject, changes, options, where=source.where(*keys, *kinds))
+    return BenchTable("", kind, subject, changes, options, where=source.where(*keys, *kinds))
 
 
 def read_corners(study: Definition) -> dict[str, Changes]:
