@@ -4,18 +4,16 @@ from __future__ import annotations
 
 import copy
 from collections.abc import Mapping, Sequence
-from typing import TYPE_CHECKING, Any
+from typing import Any
 
 import numpy as np
 
 from hbopt.errors import InputError, Location
 from hbopt.models.base import Array, Batch, Model
+from hbopt.netlist.circuit import Circuit, check_movable
 from hbopt.simulator.run.compiled import CircuitRequest, CompiledCircuit
 from hbopt.simulator.run.measures import Measure
 from hbopt.simulator.run.solver import Solver
-
-if TYPE_CHECKING:
-    from hbopt.netlist import Circuit
 
 
 class CircuitModel(Model):
@@ -42,7 +40,7 @@ class CircuitModel(Model):
             if (key := circuit.resolve(name)) in canonical:
                 raise InputError(f"'{canonical[key]}' and '{name}' are the same parameter")
             canonical[key] = name
-        circuit._check_movable(canonical)
+        check_movable(circuit, canonical)
         self.nominal = np.array([circuit.value(name) for name in canonical], dtype=float)
         moved = {circuit.resolve(name): how for name, how in (follow or {}).items()}
         problem = CircuitRequest(

@@ -11,8 +11,8 @@ from hbopt.errors import InputError
 from hbopt.language.parse import names
 from hbopt.language.tree import Number, Tree
 from hbopt.netlist.blocks import PARAM_CARDS, reading
-from hbopt.netlist.cards import GROUND, Grid, HarmonicBalanceCard, Netlist, Noise, Parameter, Step, Sweep
-from hbopt.netlist.scan import Card, Scanner, Value
+from hbopt.netlist.cards import GROUND, Grid, HarmonicBalanceCard, Netlist, Noise, Parameter, StepCard, Sweep
+from hbopt.netlist.scan import Card, Scanner, WrittenValue
 from hbopt.netlist.scope import Scope
 from hbopt.netlist.sweeps import SPACINGS, check_fixed, frequencies, steps, whole
 from hbopt.netlist.values import Nominal, resolve
@@ -32,7 +32,7 @@ _OPTIONS_REFUSED = ("scale", "scalm", "rshunt", "cshunt", "gshunt", "defl", "def
 
 
 class Analyses:
-    """Reads the top level's dot cards into the netlist, whose elements and parameters are complete."""
+    """The reader of analysis and option cards. It runs when the elements and parameters are complete."""
 
     def __init__(self, scope: Scope) -> None:
         self.scope = scope
@@ -68,7 +68,7 @@ class Analyses:
         setattr(self.netlist, field, value)
         self.scope.record(field, "", card)
 
-    def bind(self, value: Value, card: Card) -> Tree:
+    def bind(self, value: WrittenValue, card: Card) -> Tree:
         before = len(self.netlist.spreads)
         tree = self.scope.bind(value.tree, card.keyword[1:], card.where)
         if len(self.netlist.spreads) > before:
@@ -204,7 +204,7 @@ class Analyses:
         self.keep_step(canonical, grid, scanner.card)
 
     def keep_step(self, name: str, grid: Grid, card: Card) -> None:
-        self.keep("step", Step(name, steps(grid, self.nominal), card.where, grid), card)
+        self.keep("step", StepCard(name, steps(grid, self.nominal), card.where, grid), card)
 
     def dc(self, scanner: Scanner) -> None:
         self.step(scanner)
@@ -224,7 +224,7 @@ class Analyses:
             scanner.move(start)
             self.keep_step("temp", self.grid(scanner, "list"), scanner.card)
 
-    def temperature(self, name: str, value: Value, card: Card) -> None:
+    def temperature(self, name: str, value: WrittenValue, card: Card) -> None:
         earlier, tree = self.netlist.params[name], self.bind(value, card)
         if names(tree) == [name] and earlier.where:  # .temp {temp}
             return

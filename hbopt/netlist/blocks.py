@@ -12,7 +12,7 @@ from typing import NamedTuple
 from hbopt.errors import InputError, suggest
 from hbopt.language.tree import Tree
 from hbopt.netlist.deck import Notes
-from hbopt.netlist.scan import Card, Scanner, Value
+from hbopt.netlist.scan import Card, Scanner, WrittenValue
 
 MAX_SUBCIRCUIT_DEPTH = 50
 MAX_CARDS = 200_000
@@ -23,26 +23,26 @@ _FUNC_CARDS = (".func", ".function")
 
 
 class Setting(NamedTuple):
-    """A value, and the card that gives it."""
+    """A parameter's definition: its value, and the card that gives it."""
 
-    value: Value
+    value: WrittenValue
     card: Card
 
 
 class Function(NamedTuple):
-    """A `.func`."""
+    """A function that a `.func` defines."""
 
     arguments: tuple[str, ...]
     body: Tree
 
 
-class Instance(NamedTuple):
-    """An X card."""
+class SubcircuitCall(NamedTuple):
+    """An X card: an instance of a subcircuit, with its nodes and the values that it passes."""
 
     card: Card
     nodes: list[str]
     block: Block
-    values: dict[str, Value]
+    values: dict[str, WrittenValue]
 
 
 @contextmanager
@@ -104,7 +104,7 @@ class Block:
         return params, functions
 
     @cached_property
-    def instances(self) -> dict[Card, Instance]:
+    def instances(self) -> dict[Card, SubcircuitCall]:
         """The X cards."""
         found = {}
         for card in self.cards:
@@ -113,7 +113,7 @@ class Block:
                     words, values = _words_and_values(card)
                     if not words:
                         raise InputError(f"{card.keyword} needs its nodes and the name of a subcircuit")
-                    found[card] = Instance(card, words[:-1], self._find(words[-1], card), values)
+                    found[card] = SubcircuitCall(card, words[:-1], self._find(words[-1], card), values)
         return found
 
     def _find(self, name: str, card: Card) -> Block:
@@ -194,7 +194,7 @@ def _plain(name: str) -> bool:
     return all(character.isalnum() or character in "_.$#§" for character in name)
 
 
-def _words_and_values(card: Card) -> tuple[list[str], dict[str, Value]]:
+def _words_and_values(card: Card) -> tuple[list[str], dict[str, WrittenValue]]:
     scanner = Scanner(card._replace(text=_without_params_mark(card.text)))
     scanner.skip()
     words, values = [], {}

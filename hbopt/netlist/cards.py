@@ -17,7 +17,7 @@ ROOM_CELSIUS = 27.0
 
 @dataclass(frozen=True)
 class Parameter:
-    """A `.param`."""
+    """A parameter that a `.param` defines."""
 
     name: str
     value: Tree
@@ -54,7 +54,7 @@ class Element:
 
 @dataclass(frozen=True)
 class HarmonicBalanceCard:
-    """`.hb`: tones in Hz, harmonics of each, and the highest mixing order if the box is cut."""
+    """A harmonic-balance analysis, `.hb`: tones in Hz, harmonics of each, and any limit on the mixing order."""
 
     tones: tuple[Tree, ...]
     harmonics: tuple[int, ...]
@@ -72,7 +72,7 @@ class Grid:
 
 @dataclass(frozen=True)
 class Sweep:
-    """`.ac` or `.sp`, with its frequencies in Hz, ascending."""
+    """A frequency sweep, `.ac` or `.sp`, with its frequencies in Hz, ascending."""
 
     frequencies: tuple[float, ...]
     where: Location | None = field(default=None, compare=False)
@@ -81,7 +81,7 @@ class Sweep:
 
 @dataclass(frozen=True)
 class Noise:
-    """`.noise`: the output node pair, the input source or port, and the frequencies in Hz."""
+    """A noise analysis, `.noise`: the output node pair, the input source or port, and the frequencies in Hz."""
 
     output: tuple[str, str]
     source: str
@@ -91,8 +91,8 @@ class Noise:
 
 
 @dataclass(frozen=True)
-class Step:
-    """`.step` or `.dc`: every analysis is repeated at these values of one named parameter."""
+class StepCard:
+    """A parameter sweep, `.step` or `.dc`: every analysis is repeated at these values of one parameter."""
 
     name: str
     values: tuple[float, ...]
@@ -101,10 +101,11 @@ class Step:
 
 
 @dataclass(frozen=True)
-class Spread:
-    """One use of `agauss`, `gauss`, `aunif` or `unif`: the parameter `name`, nominally 0, is its draw.
+class RandomDraw:
+    """A random variable: one use of `agauss`, `gauss`, `aunif` or `unif`.
 
-    The draw is standard normal, or uniform between -1 and 1; the expression that held the call scales it.
+    It is the parameter `name`, nominally 0, which is standard normal, or uniform between -1 and 1.
+    The expression that held the call scales it.
     """
 
     name: str
@@ -120,13 +121,13 @@ class Netlist:
     params: dict[str, Parameter] = field(default_factory=dict)
     models: dict[str, ModelCard] = field(default_factory=dict)
     elements: dict[str, Element] = field(default_factory=dict)
-    spreads: dict[str, Spread] = field(default_factory=dict)
+    spreads: dict[str, RandomDraw] = field(default_factory=dict)
     op: bool = False
     hb: HarmonicBalanceCard | None = None
     ac: Sweep | None = None
     sp: Sweep | None = None
     noise: Noise | None = None
-    step: Step | None = None
+    step: StepCard | None = None
     gmin: float = GMIN
 
     def copy(self) -> Netlist:

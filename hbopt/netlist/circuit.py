@@ -24,8 +24,8 @@ from hbopt.netlist.cards import (
     Netlist,
     Noise,
     Parameter,
-    Spread,
-    Step,
+    RandomDraw,
+    StepCard,
     Sweep,
 )
 from hbopt.netlist.deck import MAX_NOTES
@@ -55,19 +55,42 @@ class _Field(Generic[T]):
 
 
 class Circuit:
-    """A circuit with its analyses. Names are lower case, and `x1.r2` is R2 inside the instance X1."""
+    """A circuit with its analyses: a SPICE netlist, read from text or built card by card.
+
+    Subcircuits are expanded and names are lower case, so `x1.r2` is R2 inside the instance X1. Values are in
+    SI units and temperatures in Celsius; one given as text may have a SPICE suffix ("4.7k", "1meg") or be an
+    expression. Cards may be added in any order: they are read, and checked, when the circuit is next used.
+
+    Parameters
+    ----------
+    title : str, optional
+        The netlist's first line.
+
+    Attributes
+    ----------
+    title : str
+        The netlist's first line.
+    path : pathlib.Path or None
+        The file that it was read from.
+
+    Examples
+    --------
+    >>> divider = Circuit("Divider").element("V1", "in", 0, 5).element("R1", "in", "out", "3k")
+    >>> divider.element("R2", "out", 0, "1k").analysis("op").value("R1")
+    3000.0
+    """
 
     title = _Field[str]()
     params = _Field[dict[str, Parameter]]()
     models = _Field[dict[str, ModelCard]]()
     elements = _Field[dict[str, Element]]()
-    spreads = _Field[dict[str, Spread]]()
+    spreads = _Field[dict[str, RandomDraw]]()
     op = _Field[bool]()
     hb = _Field[HarmonicBalanceCard | None]()
     ac = _Field[Sweep | None]()
     sp = _Field[Sweep | None]()
     noise = _Field[Noise | None]()
-    step = _Field[Step | None]()
+    step = _Field[StepCard | None]()
     gmin = _Field[float]()
 
     def __init__(self, title: str = "") -> None:
@@ -79,12 +102,49 @@ class Circuit:
 
     @classmethod
     def load(cls, path: PathLike) -> Circuit:
-        """Read a netlist file."""
+        """Read a netlist file, with the files that it includes.
+
+        Parameters
+        ----------
+        path : str or path-like
+            The file. Its first line is the title.
+
+        Returns
+        -------
+        Circuit
+
+        Raises
+        ------
+        InputError
+            With the file, line and cause, if the netlist is not valid.
+
+        Examples
+        --------
+        >>> doubler = Circuit.load("doubler.cir")  # doctest: +SKIP
+        """
         return cls.parse(read_text(path), path)
 
     @classmethod
     def parse(cls, text: str, path: PathLike | None = None) -> Circuit:
-        """Read the text of a netlist, whose first line is its title. Files it names are found from `path`."""
+        """Read a netlist from its text.
+
+        Parameters
+        ----------
+        text : str
+            The netlist. Its first line is the title.
+        path : str or path-like, optional
+            The file that the text stands for. Messages name it, and included files are found from its folder,
+            or without it from the working directory.
+
+        Returns
+        -------
+        Circuit
+
+        Examples
+        --------
+        >>> Circuit.parse("Load\\nV1 a 0 1\\nR1 a 0 50")
+        <Circuit 'Load': 2 elements>
+        """
         circuit = cls()
         circuit._texts = [plain_lines(text)]
         if path is not None:
@@ -110,17 +170,50 @@ class Circuit:
             warn(f"skipped, as they do not change hbopt's results: {listed}", Location(self._name))
         return netlist
 
-    # Building. Cards may come in any order, and are read, and checked, when the circuit is next used.
+    # Building
 
     def add(self, cards: str) -> Circuit:
-        """Add any lines of a netlist, such as `.subckt` definitions. Builders return the circuit."""
+        """Add any lines of a netlist, such as `.subckt` definitions.
+
+        Parameters
+        ----------
+        cards : str
+            One or more lines, without a title.
+
+        Returns
+        -------
+        Circuit
+            This circuit, so that calls can be chained.
+
+        Examples
+        --------
+        >>> Circuit().add("V1 a 0 1").add("C1 a 0 2p").value("C1")
+        2e-12
+        """
         if self._flat is not None:
             self._texts, self._flat = [_END.split(self._spice(self._folder, flat=False))[0]], None
         self._texts.append(_END.split(plain_lines(cards))[0].strip("\n") + "\n")
         return self
 
     def param(self, name: str, value: float | str) -> Circuit:
-        """Add a `.param`, whose value is a number or an expression."""
+        """Add a `.param`.
+
+        Parameters
+        ----------
+        name : str
+        value : float or str
+            A number, or an expression of other parameters.
+
+        Returns
+        -------
+        Circuit
+            This circuit.
+
+        Examples
+        --------
+        >>> Circuit().param("f0", "1G").param("f2", "2*f0").value("f2")
+        2000000000.0
+        """
         if self._flat is None:
             return self.add(f".param {_word(name)}={_value(value)}")
         self._flat = self.with_params({name: value})._flat
@@ -129,16 +222,56 @@ class Circuit:
     def element(
         self, name: str, *words: float | str, device: str | None = None, **values: float | str
     ) -> Circuit:
-        """Add an element: its name, then what its card has in order, then its values by name.
+        """Add an element.
 
-        `element("R1", "in", "out", 50)`, `element("V1", "in", 0, "SIN(0 1 1G)")`, and with a `device` such as
-        "mlin", `element("stub", "a", "b", "alumina", device="mlin", w="0.6m", l="2*len")`.
+        Parameters
+        ----------
+        name : str
+            Its name, whose first letter gives its kind unless there is a `device`.
+        *words : float or str
+            What its card has in order: nodes, then a value, a waveform or a model's name.
+        device : str, optional
+            The device of a Y card, such as "mlin".
+        **values : float or str
+            Its values by name, in SI units, as numbers or expressions.
+
+        Returns
+        -------
+        Circuit
+            This circuit.
+
+        Examples
+        --------
+        >>> circuit = Circuit().element("V1", "in", 0, "SIN(0 1 1G)").element("R1", "in", "a", 50)
+        >>> circuit = circuit.model("alumina", "substrate", er=9.8, h="0.635m")
+        >>> circuit.element("stub", "a", "b", "alumina", device="mlin", w="0.6m", l="2*5m").value("stub.l")
+        0.01
         """
         start = [f"Y{device.upper()}"] if device else []
         return self.add(_card([*start, name, *words], values))
 
     def model(self, name: str, kind: str, **values: Any) -> Circuit:
-        """Add a `.model`. Write `is_` for `is`. A `tstonefile` is a path or a scikit-rf `Network`."""
+        """Add a `.model`.
+
+        Parameters
+        ----------
+        name : str
+        kind : str
+            Its type, such as "d", "npn" or "lin".
+        **values : float or str
+            Its parameters, in SI units. Write `is_` for `is`. `tstonefile` is the path of a Touchstone file,
+            or a scikit-rf `Network`.
+
+        Returns
+        -------
+        Circuit
+            This circuit.
+
+        Examples
+        --------
+        >>> Circuit().model("schottky", "d", is_=22e-9, rs=6).value("schottky.rs")
+        6.0
+        """
         words = [".model", name, kind]
         if (data := values.pop("tstonefile", None)) is not None:
             stored = isinstance(data, str | os.PathLike)
@@ -146,7 +279,26 @@ class Circuit:
         return self.add(_card(words, values))
 
     def analysis(self, kind: str, *words: float | str, **options: float | str | Sequence[int]) -> Circuit:
-        """Add a dot card: `analysis("ac", "dec", 10, 1e3, "1G")`, `analysis("hb", 1e9, numfreq=8)`."""
+        """Add an analysis, or another dot card.
+
+        Parameters
+        ----------
+        kind : str
+            The card, such as "op", "ac" or "hb".
+        *words : float or str
+            What the card has in order. Frequencies are in Hz.
+        **options : float, str or sequence of int
+            Its `.options`, such as `numfreq`, the number of harmonics of each tone.
+
+        Returns
+        -------
+        Circuit
+            This circuit.
+
+        Examples
+        --------
+        >>> circuit = Circuit().analysis("ac", "dec", 10, 1e3, "1G").analysis("hb", 1e9, numfreq=8)
+        """
         self.add(_card([f".{kind.lstrip('.')}", *words], {}))
         return (
             self.add(_card([".options", *["hbint"] * (kind.lstrip(".").lower() == "hb")], options))
@@ -166,7 +318,25 @@ class Circuit:
     # Values
 
     def resolve(self, name: str, where: Location | None = None) -> str:
-        """The canonical name of a parameter: `rload` for a `.param`, `r1.r` for R1, `fet.idss` in a model."""
+        """The canonical name of a parameter: the one name that all its spellings share.
+
+        Parameters
+        ----------
+        name : str
+            A `.param`, an element (for its main value), `element.value` or `model.value`.
+        where : Location, optional
+            The place to name in the error if there is no such parameter.
+
+        Returns
+        -------
+        str
+            Such as `rload` for a `.param`, `r1.r` for R1, or `fet.idss` in a model.
+
+        Examples
+        --------
+        >>> Circuit().add("V1 a 0 1").add("R1 a 0 50").resolve("R1")
+        'r1.r'
+        """
         return values.resolve(self._netlist, name, where)
 
     def definition(self, name: str) -> Tree:
@@ -174,23 +344,62 @@ class Circuit:
         return values.definition(self._netlist, self.resolve(name))
 
     def value(self, name: str) -> float:
-        """The nominal value of a parameter."""
+        """The nominal value of a parameter, with every random draw at zero.
+
+        Parameters
+        ----------
+        name : str
+            Any name that `resolve` takes.
+
+        Returns
+        -------
+        float
+            In the parameter's `unit`.
+
+        Examples
+        --------
+        >>> Circuit().add("V1 a 0 1").add("R1 a 0 {agauss(50, 1, 1)}").value("R1")
+        50.0
+        """
         return values.Nominal(self._netlist).finite(self.definition(name), name, None)
 
     def unit(self, name: str) -> str:
-        """The unit of a parameter, such as "Ohm"; empty if it has none, or none that is known."""
+        """The unit of a parameter.
+
+        Parameters
+        ----------
+        name : str
+            Any name that `resolve` takes.
+
+        Returns
+        -------
+        str
+            Empty if it has none, or none that is known.
+
+        Examples
+        --------
+        >>> Circuit().add("V1 a 0 1").add("R1 a 0 50").unit("R1")
+        'Ohm'
+        """
         return values.unit(self._netlist, self.resolve(name))
 
     def follows(self, name: str) -> Literal["scale", "offset"] | None:
         """How a random draw such as `agauss` in a parameter's value moves with it; None if it has none."""
         return values.following(self._netlist, self.resolve(name))
 
-    def _check_movable(self, names: Iterable[str]) -> None:
-        """Refuse parameters that cannot differ from one row of a model to the next."""
-        check_fixed(self._netlist, set(map(self.resolve, names)))
-
     def copy(self) -> Circuit:
-        """A circuit that can be changed without changing this one."""
+        """A copy, which can be changed without changing this circuit.
+
+        Returns
+        -------
+        Circuit
+
+        Examples
+        --------
+        >>> source = Circuit().add("V1 a 0 1")
+        >>> source.copy().add("R1 a 0 50").value("R1"), len(source.elements)
+        (50.0, 1)
+        """
         flat = self._netlist.copy()
         twin = object.__new__(type(self))
         twin.__dict__.update(self.__dict__)
@@ -198,7 +407,23 @@ class Circuit:
         return twin
 
     def with_values(self, settings: Mapping[str, float | str | Tree]) -> Circuit:
-        """A copy with these parameters set to numbers or expressions. Whatever depends on them follows."""
+        """A copy with other values of parameters. Whatever depends on them follows.
+
+        Parameters
+        ----------
+        settings : mapping of str to float or str
+            Numbers in SI units, or expressions, by any name that `resolve` takes.
+
+        Returns
+        -------
+        Circuit
+
+        Examples
+        --------
+        >>> circuit = Circuit().param("r", 50).add("V1 a 0 1").add("R1 a 0 {2*r}")
+        >>> circuit.with_values({"r": "1k"}).value("R1")
+        2000.0
+        """
         twin = self.copy()
         values.assign(twin._netlist, {name: _tree(setting) for name, setting in settings.items()})
         refresh(twin._netlist, self._netlist)
@@ -207,7 +432,23 @@ class Circuit:
         return twin
 
     def with_params(self, settings: Mapping[str, float | str | Tree]) -> Circuit:
-        """As `with_values`, but a name that the circuit does not have becomes a new `.param`."""
+        """A copy with other values of parameters, in which a name that the circuit lacks is a new `.param`.
+
+        Parameters
+        ----------
+        settings : mapping of str to float or str
+            As for `with_values`.
+
+        Returns
+        -------
+        Circuit
+
+        Examples
+        --------
+        >>> circuit = Circuit().add("V1 a 0 1").add("R1 a 0 50")
+        >>> circuit.with_params({"z0": 75, "R1": "2*z0"}).value("R1")
+        150.0
+        """
         twin = self.copy()
         for name in map(str.lower, settings):
             if name.isidentifier() and name not in twin.params and name not in twin.elements:
@@ -217,14 +458,42 @@ class Circuit:
     # Writing
 
     def to_spice(self, *, flat: bool = False) -> str:
-        """The netlist. It keeps the text that was read, comments and all, if the changes fit into that.
+        """The netlist as text.
 
-        Otherwise, or with `flat`, it is written anew, with its subcircuits and included files expanded.
+        The text that was read is kept, comments and all, if the changes fit into it. Otherwise it is written anew.
+
+        Parameters
+        ----------
+        flat : bool, optional
+            Always write it anew, with its subcircuits and included files expanded.
+
+        Returns
+        -------
+        str
+
+        Examples
+        --------
+        >>> circuit = Circuit.parse("Load\\nV1 a 0 1\\nR1 a 0 50 ; matched")
+        >>> circuit.with_values({"R1": 75}).to_spice().splitlines()[2]
+        'R1 a 0 75 ; matched'
         """
         return self._spice(None, flat=flat)
 
     def save(self, path: PathLike, *, flat: bool = False) -> None:
-        """Write `to_spice` to a file, with the files that it names found from there."""
+        """Write the netlist to a file.
+
+        Parameters
+        ----------
+        path : str or path-like
+            The file. Those that the netlist includes are named so that they are found from there, and a
+            scikit-rf `Network` is saved beside it as a Touchstone file.
+        flat : bool, optional
+            As for `to_spice`.
+
+        Examples
+        --------
+        >>> circuit.with_values({"R1": 75}).save("tuned.cir")  # doctest: +SKIP
+        """
         from hbopt.touchstone.data import write_touchstone
 
         folder = Path(path).absolute().parent
@@ -254,6 +523,16 @@ class Circuit:
         if self._flat is None:
             return "<Circuit being built>"
         return f"<Circuit {self.title!r}: {len(self.elements)} elements>"
+
+
+def check_movable(circuit: Circuit, names: Iterable[str]) -> None:
+    """Refuse parameters that cannot differ from one row of a model to the next."""
+    check_fixed(circuit._netlist, set(map(circuit.resolve, names)))
+
+
+def written_into(text: str, circuit: Circuit) -> str | None:
+    """The netlist `text`, edited in place to give `circuit`; None if it has no place for the changes."""
+    return rewrite(circuit._netlist, text, circuit._folder, circuit._folder, {})
 
 
 def _tree(setting: float | str | Tree) -> Tree:

@@ -1,4 +1,4 @@
-"""From files to cards: comments, continuation lines, `.include` and `.lib`."""
+"""A netlist's deck: the cards of its main file, with those that `.include` and `.lib` bring in."""
 
 from __future__ import annotations
 
@@ -10,6 +10,7 @@ from pathlib import Path
 
 from hbopt.errors import InputError, Location, suggest, warn
 from hbopt.files import MAX_FILE_BYTES, find_file, read_text
+from hbopt.netlist.lexer import COMMAND_COMMENT, statements
 from hbopt.netlist.scan import Card
 
 MAX_INCLUDE_DEPTH = 30
@@ -21,18 +22,14 @@ MAX_CARD_LENGTH = 1_000_000
 LIBRARY = Path(__file__).parent.parent / "library"
 _SHIPPED = "hbopt:"
 
-# Quoted text, or the start of a comment. PSpice's node names $G_..., $N_... and $D_... start none.
-_COMMENT = re.compile(r'"[^"]*+"|(;|(?<!\S)//|(?<![^\s,])\$(?![gndGND]_))')
-_KEYWORD = re.compile(r"\.?[^\s,()=\"']*")
 _ARGUMENT = re.compile(r'"([^"]*)"|\'([^\']*)\'|(\S+)')
-_MINUS = str.maketrans("−–", "--")
 _LTSPICE_PARTS = re.compile(r"(?:^|[\\/])standard\.(?:dio|bjt|jft|mos)$", re.IGNORECASE)
 _ELEMENT = re.compile(r"[rlcvi]\w*\s+\w+\s+\w+\s+((dc|ac)\s+|sine?\s*\()?[-+.]?[0-9{].*", re.IGNORECASE)
 
 
 @dataclass
-class Layout:
-    """Where things stand in the main file, by offset, so that it can be written again with other values."""
+class TextLayout:
+    """The offsets of values and cards in the main file, by which it can be written again with other values."""
 
     end: int = 0  # where new cards go
     values: dict[str, tuple[int, int]] = field(default_factory=dict)  # by canonical name
@@ -43,7 +40,7 @@ class Layout:
 
 @dataclass
 class Notes:
-    """What the user should hear of: warnings, and the things that were skipped, for one note."""
+    """The reader's messages to the user: warnings, and a list of what was skipped."""
 
     warnings: dict[str, Location | None] = field(default_factory=dict)
     skipped: dict[str, None] = field(default_factory=dict)
@@ -66,7 +63,7 @@ class Deck:
     """The title and cards of a netlist, with those of the files it includes."""
 
     def __init__(self, text: str, name: str, folder: Path) -> None:
-        self.layout = Layout(end=len(text))
+        self.layout = TextLayout(end=len(text))
         self.notes = Notes()
         self.cards: list[Card] = []
         self._open: list[tuple[str, str]] = []
@@ -93,9 +90,13 @@ class Deck:
             )
         control: Location | None = None
         ended = False
-        for line, start, body in _statements(text, name, titled):
-            keyword = _KEYWORD.match(body)[0].lower()  # type: ignore[index]
-            where = Location(name, line)
+        for statement in statements(text, name, titled=titled):
+            keyword, start, where = statement.keyword, statement.start, Location(name, statement.line)
+            if keyword == COMMAND_COMMENT:
+                continue
+            if statement.pieces[-1][0] + len(statement.pieces[-1][1]) - start > MAX_CARD_LENGTH:
+                limit = f"{MAX_CARD_LENGTH:,} characters"
+                raise InputError(f"a line, with its continuations, is over the limit of {limit}", where)
             if control or keyword == ".control":
                 control = None if keyword == ".endc" else control or where
                 self.notes.skip(".control block")
@@ -103,7 +104,7 @@ class Deck:
                 self.notes.warn("what follows .end is not part of the circuit", where)
                 return
             elif keyword != ".end":
-                yield Card(keyword, body, where, start, folder, included)
+                yield Card(keyword, statement.in_place(text), where, start, folder, included)
             elif not included:
                 self.layout.end, ended = text.rfind("\n", 0, start) + 1, True
         if control:
@@ -174,43 +175,6 @@ class Deck:
         if not card.included and not os.path.isabs(os.path.expanduser(name)):
             self.layout.files.append((card.start + span[0], card.start + span[1], path))
         return path
-
-
-def _statements(text: str, name: str, titled: bool) -> Iterator[tuple[int, int, str]]:
-    """The first line, offset and text of each statement, with its continuation lines."""
-    pieces: list[str] = []
-    first = start = end = offset = 0
-    carried = False
-    for number, line in enumerate(text.split("\n"), 1):
-        at, offset = offset, offset + len(line) + 1
-        body = line.lstrip()
-        if not body or body[0] in "*#" or (titled and number == 1):
-            continue
-        at += len(line) - len(body)
-        if ";" in body or "$" in body or "//" in body:
-            body = body[: next((m.start() for m in _COMMENT.finditer(body) if m[1]), None)]
-        body = body.rstrip() if body.isascii() else body.rstrip().translate(_MINUS)
-        if not body:
-            continue
-        continues, carried = carried or body[0] == "+", body.endswith("\\\\")
-        body = body[:-2] if carried else body
-        if not continues:
-            if pieces:
-                yield first, start, "".join(pieces)
-            pieces, first, start = [body], number, at
-        elif not pieces:
-            raise InputError(
-                "this '+' line continues nothing; the first line is the title", Location(name, number)
-            )
-        else:
-            pieces.append(re.sub(r"[^\n]", " ", text[end:at]))
-            pieces.append(f" {body[1:]}" if body.startswith("+") else body)
-        end = at + len(body)
-        if end - start > MAX_CARD_LENGTH:
-            cause = f"a line, with its continuations, is over the limit of {MAX_CARD_LENGTH:,} characters"
-            raise InputError(cause, Location(name, first))
-    if pieces:
-        yield first, start, "".join(pieces)
 
 
 def _headings(cards: list[Card]) -> dict[int, str]:

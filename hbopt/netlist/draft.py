@@ -1,4 +1,4 @@
-"""An element while its card is being read."""
+"""`ElementDraft`: an element while its card is being read."""
 
 from __future__ import annotations
 
@@ -10,7 +10,7 @@ from hbopt.errors import InputError
 from hbopt.language.tree import Tree
 from hbopt.netlist.cards import GROUND, Element, ModelCard
 from hbopt.netlist.keys import put, read_key
-from hbopt.netlist.scan import Card, Scanner, Value
+from hbopt.netlist.scan import Card, Scanner, WrittenValue
 from hbopt.netlist.scope import ONE, Scope, over, times
 
 # Devices without `m` that can stand for several in parallel, and the value that is then divided.
@@ -18,8 +18,8 @@ _DIVIDED = {"vsource": "rser", "tline": "z0", "ccvs": "gain"}
 _UNCHANGED = ("vcvs", "bvoltage", "coupling", "opamp", "cccs")
 
 
-class Draft:
-    """The reader of each kind of card fills this in, with names and values as they are written."""
+class ElementDraft:
+    """An unfinished element, with names and values as its card has them. Each kind of card has a reader."""
 
     device: Device
 
@@ -29,7 +29,7 @@ class Draft:
         self.scanner = Scanner(card)
         self.name = scope.element(self.scanner.name("an element's name"))
         self.nodes: list[str] = []
-        self.values: dict[str, Value] = {}
+        self.values: dict[str, WrittenValue] = {}
         self.model: ModelCard | None = None
         self.data: dict[str, Any] = {}
 
@@ -47,7 +47,7 @@ class Draft:
                 raise self.scanner.missing(f"node {len(self.nodes) + 1} of {total}")
             self.nodes.append(self.scanner.name("a node"))
 
-    def set(self, key: str, value: Value) -> None:
+    def set(self, key: str, value: WrittenValue) -> None:
         """Give one of the device's values."""
         put(self.values, [(key, value)])
 

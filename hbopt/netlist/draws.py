@@ -9,7 +9,7 @@ from dataclasses import replace
 from hbopt.errors import InputError, Location
 from hbopt.language.parse import check_depth, names, substitute, subtrees
 from hbopt.language.tree import Call, Name, Number, Tree
-from hbopt.netlist.cards import Netlist, Spread
+from hbopt.netlist.cards import Netlist, RandomDraw
 
 MAX_DRAWS = 200_000
 _MAX_COPIED_TERMS = 2_000_000
@@ -23,7 +23,7 @@ def new_draw(netlist: Netlist, owner: str, normal: bool, where: Location | None,
         tried[owner] += 1
         name = f"{owner}.draw{tried[owner] if tried[owner] > 1 else ''}"
         if name not in netlist.spreads and name not in netlist.params:
-            netlist.spreads[name] = Spread(name, normal, where)
+            netlist.spreads[name] = RandomDraw(name, normal, where)
             return Name(name)
 
 

@@ -11,7 +11,7 @@ from hbopt.language.parse import substitute, subtrees
 from hbopt.language.tree import Call, Probe
 from hbopt.netlist import sources
 from hbopt.netlist.cards import Element
-from hbopt.netlist.draft import Draft
+from hbopt.netlist.draft import ElementDraft
 from hbopt.netlist.keys import canonical_key, devices_of
 from hbopt.netlist.models import find_model, has_model, model_names
 from hbopt.netlist.scan import Card
@@ -44,7 +44,7 @@ def read_element(scope: Scope, card: Card) -> Element:
         raise InputError(cause, card.where)
     name = card.keyword[:60]
     try:
-        draft = Draft(scope, card)
+        draft = ElementDraft(scope, card)
         try:
             _READERS[letter](draft)
         finally:
@@ -54,7 +54,7 @@ def read_element(scope: Scope, card: Card) -> Element:
         raise InputError(f"{name}: {error.cause}", error.where or card.where) from None
 
 
-def _passive(draft: Draft) -> None:
+def _passive(draft: ElementDraft) -> None:
     key, scanner, scope = draft.card.keyword[0], draft.scanner, draft.scope
     draft.use(_PASSIVES[key])
     draft.take_nodes(2)
@@ -97,7 +97,7 @@ def _passive(draft: Draft) -> None:
         )
 
 
-def _is_passive_model(draft: Draft, key: str) -> bool:
+def _is_passive_model(draft: ElementDraft, key: str) -> bool:
     """A word that names both a parameter and a model is the value, if that is still to come."""
     word = draft.scanner.word
     if not word[0].isalpha() and key not in draft.values:
@@ -106,7 +106,7 @@ def _is_passive_model(draft: Draft, key: str) -> bool:
     return has_model(draft.scope, word) and not is_value
 
 
-def _attach(draft: Draft, name: str) -> None:
+def _attach(draft: ElementDraft, name: str) -> None:
     draft.model = model = find_model(draft.scope, name)
     if draft.device not in devices_of(model):
         raise InputError(
@@ -114,7 +114,7 @@ def _attach(draft: Draft, name: str) -> None:
         )
 
 
-def _words(draft: Draft) -> list[tuple[str, int]]:
+def _words(draft: ElementDraft) -> list[tuple[str, int]]:
     """The words before the first `name=`, each with its end. The scanner stays where it is."""
     scanner, start = draft.scanner, draft.scanner.taken
     words = []
@@ -125,7 +125,7 @@ def _words(draft: Draft) -> list[tuple[str, int]]:
     return words
 
 
-def _semiconductor(draft: Draft) -> None:
+def _semiconductor(draft: ElementDraft) -> None:
     """D, Q, J, Z and M, whose model chooses the device."""
     letter, scope = draft.card.keyword[0], draft.scope
     words = [word for word, _ in _words(draft)]
@@ -151,7 +151,7 @@ def _semiconductor(draft: Draft) -> None:
     _main_and_keys(draft)
 
 
-def _check_count(draft: Draft, count: int) -> None:
+def _check_count(draft: ElementDraft, count: int) -> None:
     terminals = draft.device.terminals
     if terminals is not None and not 0 <= len(terminals) - count <= draft.device.optional_terminals:
         raise InputError(
@@ -159,7 +159,7 @@ def _check_count(draft: Draft, count: int) -> None:
         )
 
 
-def _main_and_keys(draft: Draft) -> None:
+def _main_and_keys(draft: ElementDraft) -> None:
     scanner, device = draft.scanner, draft.device
     word = scanner.word
     is_key = word in device.harmless or canonical_key([device], word, model=False)
@@ -172,7 +172,7 @@ def _main_and_keys(draft: Draft) -> None:
     draft.take_keys()
 
 
-def _coupling(draft: Draft) -> None:
+def _coupling(draft: ElementDraft) -> None:
     draft.use("coupling")
     words = _words(draft)
     count = len(words) - (not words or words[-1][1] == len(draft.card.text.rstrip(" )")))
@@ -185,13 +185,13 @@ def _coupling(draft: Draft) -> None:
     _main_and_keys(draft)
 
 
-def _line(draft: Draft) -> None:
+def _line(draft: ElementDraft) -> None:
     draft.use("tline")
     draft.take_nodes(4)
     draft.take_keys()
 
 
-def _by_name(draft: Draft) -> None:
+def _by_name(draft: ElementDraft) -> None:
     """`Y<device> name nodes [model] values`."""
     scanner, scope, kind = draft.scanner, draft.scope, draft.card.keyword[1:]
     if kind not in DEVICES:
@@ -229,7 +229,7 @@ def _by_name(draft: Draft) -> None:
             raise InputError(f"its data has {ports} ports, so it needs {2 * ports} nodes, not {count}")
 
 
-_READERS: dict[str, Callable[[Draft], None]] = {
+_READERS: dict[str, Callable[[ElementDraft], None]] = {
     **dict.fromkeys("rcl", _passive),
     **dict.fromkeys("vip", sources.independent),
     **dict.fromkeys("efgh", sources.controlled),

@@ -13,17 +13,17 @@ from hbopt.errors import InputError, Location
 from hbopt.files import read_text
 from hbopt.language.parse import parse
 from hbopt.language.tree import Tree
+from hbopt.netlist.lexer import COMMAND_COMMENT, statements
 
 _MAX_DEPTH = 50
 _MAX_CARDS = 5_000_000
-_COMMENT = re.compile(r";.*|(?<!\S)(?:\$\s|//).*")
 _FILE_CARD = re.compile(r"""\s*(\.inc\w*|\.lib\w*)\s+("[^"]+"|'[^']+'|\S+)(?:\s+(\S+))?""", re.IGNORECASE)
 _ASSIGNED = re.compile(r"(?<![\w.])([a-z_]\w*)(\([^()]*\))?\s*=(?!=)", re.IGNORECASE)
 _TEMP_OPTION = re.compile(r"\btemp\s*=\s*(\{[^}]*\}|'[^']*'|\S+)", re.IGNORECASE)
 
 
-class Card(NamedTuple):
-    """A line with its continuation lines. `kind` is its first word; inside `.control` it starts with ">"."""
+class ExternalCard(NamedTuple):
+    """A card as ngspice gets it, on one line. `kind` is its first word, after a ">" inside `.control`."""
 
     kind: str
     text: str
@@ -43,9 +43,8 @@ class Libraries:
     def apply(self, text: str) -> tuple[str, set[str]]:
         """The netlist with the replacements made, and the keys that matched."""
         used = set()
-        lines = text.split("\n")
-        for index, line in enumerate(lines[1:], 1):
-            if not (match := _FILE_CARD.match(_COMMENT.sub("", line))):
+        for statement in reversed(list(statements(text, "<netlist>", titled=True))):
+            if not (match := _FILE_CARD.match(statement.joined())):
                 continue
             card, name, section = match[1], _file_name(match[2]), match[3] or ""
             file = next((key for key in (name, PurePosixPath(name).name) if key in self.files), None)
@@ -53,20 +52,21 @@ class Libraries:
             if file or part:
                 used |= {key for key in (file, part) if key}
                 path = self.files[file] if file else name
-                lines[index] = f'{card} "{path}" {self.sections[part] if part else section}'
-        return "\n".join(lines), used
+                old = statement.in_place(text)
+                new = f'{card} "{path}" {self.sections[part] if part else section}' + "\n" * old.count("\n")
+                text = f"{text[: statement.start]}{new}{text[statement.start + len(old) :]}"
+        return text, used
 
 
-class Deck:
-    """A netlist with all that it includes, and the expressions of its top-level parameters."""
+class ExternalDeck:
+    """A netlist for ngspice: its cards, those that it includes, and its top-level parameters."""
 
     def __init__(self, text: str, path: Path) -> None:
         self.path = path
-        body = text.partition("\n")[2]
         self._trees: dict[str, Tree] = {}
-        self.cards: list[Card] = []
-        self._files: dict[Path, list[Card]] = {}
-        self._add(list(_cards(body, path, 2)), [(path.resolve(), "")])
+        self.cards: list[ExternalCard] = []
+        self._files: dict[Path, list[ExternalCard]] = {}
+        self._add(list(_cards(text, path, titled=True)), [(path.resolve(), "")])
         self.params: dict[str, tuple[str, Location]] = {}
         self._own: list[int] = []  # the top-level .param cards
         self._temperature: list[int] = []
@@ -92,7 +92,7 @@ class Deck:
             self._trees[name] = parse(*self.params[name])
         return self._trees.get(name)
 
-    def with_values(self, values: Mapping[str, float]) -> list[Card]:
+    def with_values(self, values: Mapping[str, float]) -> list[ExternalCard]:
         """The cards with parameters replaced by numbers; `temp` is the temperature in Celsius."""
         cards = list(self.cards)
         for index in self._own:
@@ -104,11 +104,13 @@ class Deck:
         if "temp" in values and self._sets_temp:
             for index in self._temperature:
                 kind, text, where = cards[index]
-                cards[index] = Card(kind, "*" if kind == ".temp" else _TEMP_OPTION.sub("", text), where)
-            cards.append(Card(".temp", f".temp {values['temp']!r}", Location(str(self.path))))
+                cards[index] = ExternalCard(
+                    kind, "*" if kind == ".temp" else _TEMP_OPTION.sub("", text), where
+                )
+            cards.append(ExternalCard(".temp", f".temp {values['temp']!r}", Location(str(self.path))))
         return cards
 
-    def _add(self, cards: list[Card], stack: list[tuple[Path, str]]) -> None:
+    def _add(self, cards: list[ExternalCard], stack: list[tuple[Path, str]]) -> None:
         for card in cards:
             match = _FILE_CARD.match(card.text) if card.kind.startswith(".") else None
             if match:
@@ -123,7 +125,9 @@ class Deck:
         if len(self.cards) > _MAX_CARDS:
             raise InputError(f"the netlist expands to more than {_MAX_CARDS} lines", Location(str(self.path)))
 
-    def _include(self, name: str, section: str | None, card: Card, stack: list[tuple[Path, str]]) -> None:
+    def _include(
+        self, name: str, section: str | None, card: ExternalCard, stack: list[tuple[Path, str]]
+    ) -> None:
         name = os.path.expanduser(os.path.expandvars(name))
         folders = (Path(card.where.file).parent, self.path.parent)
         path = next((folder / name for folder in folders if os.path.isfile(folder / name)), None)
@@ -133,7 +137,7 @@ class Deck:
         if key in stack or len(stack) > _MAX_DEPTH:
             raise InputError(f"'{name}' includes itself, or is nested over {_MAX_DEPTH} deep", card.where)
         if key[0] not in self._files:
-            self._files[key[0]] = list(_cards(read_text(path), path, 1))
+            self._files[key[0]] = list(_cards(read_text(path), path, titled=False))
         cards = self._files[key[0]]
         if section:
             starts = [
@@ -146,27 +150,11 @@ class Deck:
         self._add(cards, [*stack, key])
 
 
-def _cards(text: str, path: Path, first_line: int) -> Iterator[Card]:
-    card, control = None, False
-    for number, line in enumerate(text.split("\n"), first_line):
-        line = line.replace("\xa0", " ").strip()  # text pasted from a data sheet has no-break spaces
-        if line.startswith("*#"):  # ngspice runs such a comment as a command
-            yield Card("*#", line, Location(str(path), number))
-            continue
-        line = line if control else _COMMENT.sub("", line).strip()
-        if not line or line.startswith("*"):
-            continue
-        if line.startswith("+") and card:
-            card = card._replace(text=f"{card.text} {line[1:]}")
-            continue
-        if card:
-            yield card
-        kind = re.split(r"[\s=]", line, maxsplit=1)[0].lower()
-        control = control and kind != ".endc"
-        card = Card(f">{kind}" if control else kind, line, Location(str(path), number))
-        control = control or kind == ".control"
-    if card:
-        yield card
+def _cards(text: str, path: Path, *, titled: bool) -> Iterator[ExternalCard]:
+    for statement in statements(text, str(path), titled=titled):
+        kind = ">" * (statement.command and statement.keyword != COMMAND_COMMENT) + statement.keyword
+        line = statement.joined().replace("\xa0", " ")  # text pasted from a data sheet has no-break spaces
+        yield ExternalCard(kind, line, Location(str(path), statement.line))
 
 
 def _assignments(card: str) -> list[tuple[str, slice]]:

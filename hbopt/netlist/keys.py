@@ -11,7 +11,7 @@ from hbopt.errors import InputError, suggest
 from hbopt.language.tree import Number
 from hbopt.netlist.cards import ModelCard
 from hbopt.netlist.deck import Notes
-from hbopt.netlist.scan import Scanner, Value
+from hbopt.netlist.scan import Scanner, WrittenValue
 
 _NUMERIC = re.compile(r"[-+.0-9{']")
 
@@ -44,7 +44,7 @@ def unknown_key(devices: Sequence[Device], key: str) -> str:
     return f"'{key[:40]}' is not a parameter that hbopt's {devices[0].name} has{suggest(key, known)}"
 
 
-def put(values: dict[str, Value], pairs: Iterable[tuple[str, Value]]) -> None:
+def put(values: dict[str, WrittenValue], pairs: Iterable[tuple[str, WrittenValue]]) -> None:
     """Add values, none of which may contradict an earlier one."""
     for key, value in pairs:
         if key in values and values[key].tree != value.tree:
@@ -52,7 +52,9 @@ def put(values: dict[str, Value], pairs: Iterable[tuple[str, Value]]) -> None:
         values[key] = value
 
 
-def read_key(scanner: Scanner, devices: Sequence[Device], notes: Notes, *, model: bool) -> dict[str, Value]:
+def read_key(
+    scanner: Scanner, devices: Sequence[Device], notes: Notes, *, model: bool
+) -> dict[str, WrittenValue]:
     """Take one `name=value`, whose equals sign is optional. It may stand for no value, or for two."""
     word = scanner.word
     key = canonical_key(devices, word, model=model)
@@ -65,7 +67,7 @@ def read_key(scanner: Scanner, devices: Sequence[Device], notes: Notes, *, model
     if key:
         return {key: scanner.assignment()}
     if word == "noiseless" and "noisy" in devices[0].params:
-        value = Value(Number(0.0), scanner.start, scanner.end)
+        value = WrittenValue(Number(0.0), scanner.start, scanner.end)
         scanner.skip()
         return {"noisy": value}
     if not any(word in device.harmless for device in devices):

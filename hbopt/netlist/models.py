@@ -10,7 +10,7 @@ from hbopt.errors import InputError, suggest
 from hbopt.netlist.blocks import choose
 from hbopt.netlist.cards import ModelCard
 from hbopt.netlist.keys import model_devices, read_key
-from hbopt.netlist.scan import Card, Scanner, Value
+from hbopt.netlist.scan import Card, Scanner, WrittenValue
 from hbopt.netlist.scope import Scope
 from hbopt.units import read_number
 
@@ -65,7 +65,7 @@ def _read(scope: Scope, card: Card, name: str, heirs: tuple[str, ...]) -> ModelC
     if not devices:
         raise InputError(_unsupported(kind, data.get("level", 1)))
 
-    values: dict[str, Value] = {}
+    values: dict[str, WrittenValue] = {}
     while scanner.word:
         if scanner.take("level"):
             scanner.skip()

@@ -10,7 +10,7 @@ from typing import Any
 from hbopt.errors import InputError, suggest
 from hbopt.language.tree import Number
 from hbopt.netlist.analyses import OPTION_CARDS, READ_EARLIER, SKIPPED, Analyses, check_supported
-from hbopt.netlist.blocks import PARAM_CARDS, Instance, Setting, read_blocks, reading
+from hbopt.netlist.blocks import PARAM_CARDS, Setting, SubcircuitCall, read_blocks, reading
 from hbopt.netlist.cards import ROOM_CELSIUS, Netlist, Parameter
 from hbopt.netlist.check import check
 from hbopt.netlist.deck import Deck
@@ -18,7 +18,7 @@ from hbopt.netlist.draws import draw_for_each_use
 from hbopt.netlist.elements import read_element
 from hbopt.netlist.models import find_model
 from hbopt.netlist.scan import Card
-from hbopt.netlist.scope import UNIT_DRAWS, Reading, Scope, times
+from hbopt.netlist.scope import UNIT_DRAWS, Expansion, Scope, times
 from hbopt.units import doubt_capital_m
 
 
@@ -35,7 +35,7 @@ def read_netlist(text: str, name: str, folder: Path, networks: Mapping[str, Any]
 def _flatten(deck: Deck, name: str, networks: Mapping[str, Any]) -> Netlist:
     top = read_blocks(deck.cards, deck.notes)
     top.check_size()
-    shared = Reading(deck, dict(networks))
+    shared = Expansion(deck, dict(networks))
     netlist = shared.netlist
     netlist.title = deck.title
     netlist.params = {key: Parameter(key, Number(ROOM_CELSIUS)) for key in ("temp", "tnom")}
@@ -102,7 +102,7 @@ def _expand(scope: Scope) -> list[Card]:
     return controls
 
 
-def _enter(caller: Scope, instance: Instance) -> Scope:
+def _enter(caller: Scope, instance: SubcircuitCall) -> Scope:
     card, nodes, block, given = instance
     name, pins = caller.prefix + card.keyword, block.interface[0]
     if len(nodes) != len(pins):

@@ -1,4 +1,4 @@
-"""Writes a changed circuit into the text it was read from, which keeps its comments and subcircuits.
+"""In-place edits of a netlist's text, which give it a changed circuit and keep its comments and subcircuits.
 
 The edited text is read again, and is only used if it gives exactly the circuit.
 """
@@ -15,7 +15,7 @@ from typing import Any
 from hbopt.errors import InputError
 from hbopt.language.tree import Tree
 from hbopt.netlist.cards import Element, ModelCard, Netlist, Parameter
-from hbopt.netlist.deck import Layout
+from hbopt.netlist.deck import TextLayout
 from hbopt.netlist.draws import centre_of
 from hbopt.netlist.reader import read_netlist
 from hbopt.netlist.sweeps import refresh
@@ -44,7 +44,7 @@ def rewrite(
 
 
 class _Editor:
-    def __init__(self, text: str, layout: Layout, writer: Writer) -> None:
+    def __init__(self, text: str, layout: TextLayout, writer: Writer) -> None:
         self.text = text
         self.layout = layout
         self.writer = writer

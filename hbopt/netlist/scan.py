@@ -23,7 +23,10 @@ _SPACE = re.compile(r"\s*+")
 
 
 class Card(NamedTuple):
-    """One statement. `text` is the file's own from offset `start`, with comments and `+` signs blanked."""
+    """A card: one statement of a netlist, and the file that it comes from.
+
+    `text` is the file's own from offset `start`, with comments and `+` signs blanked.
+    """
 
     keyword: str  # the first word, in lower case
     text: str
@@ -33,7 +36,7 @@ class Card(NamedTuple):
     included: bool
 
 
-class Value(NamedTuple):
+class WrittenValue(NamedTuple):
     """An expression as it was written, and its place in the card's text."""
 
     tree: Tree
@@ -48,7 +51,7 @@ def _short_value(text: str) -> Tree:
 
 
 class Scanner:
-    """Stands before `word`, which is lower case, and empty at the end of the card."""
+    """A cursor in a card's text. It stands before `word`, which is lower case, and empty at the card's end."""
 
     def __init__(self, card: Card) -> None:
         self.card = card
@@ -107,7 +110,7 @@ class Scanner:
         self.move(self.end)
         return word
 
-    def value(self, wanted: str = "a value") -> Value:
+    def value(self, wanted: str = "a value") -> WrittenValue:
         """Take one word as an expression."""
         written, start, end = self.written, self.start, self.end
         if not written:
@@ -119,10 +122,10 @@ class Scanner:
         ):
             end = self._past_brackets(end)
             self.move(end)
-            return Value(parse(self.text[start:end]), start, end)
+            return WrittenValue(parse(self.text[start:end]), start, end)
         tree = _short_value(written) if len(written) < 100 else parse(written)
         self.skip()
-        return Value(tree, start, end)
+        return WrittenValue(tree, start, end)
 
     def _past_brackets(self, position: int) -> int:
         """The end of a value without braces, such as `2*sqrt(a + 1)/3`."""
@@ -133,7 +136,7 @@ class Scanner:
             depth += {"(": 1, ")": -1}.get(mark[0], 0)
         return len(self.text)
 
-    def assignment(self) -> Value:
+    def assignment(self) -> WrittenValue:
         """Pass a name and take its value. After an equals sign, that may be an expression without braces."""
         name = self.written
         if not self.assigned:
@@ -143,17 +146,17 @@ class Scanner:
             return self.value(f"a value for '{name}'")
         return self.expression(self._next)
 
-    def expression(self, position: int) -> Value:
+    def expression(self, position: int) -> WrittenValue:
         """Take the longest expression that begins at this offset."""
         space = _SPACE.match(self.text, position)
         assert space
         start = space.end()
         try:
             if number := _LONE_NUMBER.match(self.text, start):
-                value = Value(_short_value(number[0]), start, number.end())
+                value = WrittenValue(_short_value(number[0]), start, number.end())
             else:
                 tree, end = parse_from(self.text, start)
-                value = Value(tree, start, end)
+                value = WrittenValue(tree, start, end)
         except InputError as error:
             raise InputError(error.cause, self.where) from None
         self.move(value.end)

@@ -1,4 +1,4 @@
-"""One instance of a block: turns the names written in it into those of the flat circuit."""
+"""Scopes: what the names written in one instance of a subcircuit mean in the flat circuit."""
 
 from __future__ import annotations
 
@@ -17,7 +17,7 @@ from hbopt.netlist.blocks import Block, Function
 from hbopt.netlist.cards import GROUND, GROUND_NAMES, Netlist
 from hbopt.netlist.deck import Deck
 from hbopt.netlist.draws import new_draw
-from hbopt.netlist.scan import Card, Value
+from hbopt.netlist.scan import Card, WrittenValue
 
 MAX_TERMS = 200_000  # of one expression, with its functions written out
 MAX_ALL_TERMS = 2_000_000
@@ -53,8 +53,8 @@ _NOT_STATIC = (
 
 
 @dataclass
-class Reading:
-    """What all scopes of one netlist share."""
+class Expansion:
+    """The flat netlist while subcircuits are expanded into it, and all else that their scopes share."""
 
     deck: Deck
     networks: dict[str, Any]  # Touchstone data by file name: read so far, or given from Python
@@ -67,9 +67,14 @@ class Reading:
 
 
 class Scope:
-    """Names not defined here are looked for in the instance that holds this one, up to the top level."""
+    """The names of the top level or of one subcircuit instance: its nodes, parameters and functions.
 
-    def __init__(self, shared: Reading, block: Block, prefix: str = "", caller: Scope | None = None) -> None:
+    Those not defined here are looked for in the instance that holds this one, up to the top level.
+    """
+
+    def __init__(
+        self, shared: Expansion, block: Block, prefix: str = "", caller: Scope | None = None
+    ) -> None:
         self.shared = shared
         self.notes = shared.deck.notes
         self.block = block
@@ -107,7 +112,7 @@ class Scope:
             check_depth(bound, where)
         return bound
 
-    def place(self, name: str, value: Value, card: Card) -> None:
+    def place(self, name: str, value: WrittenValue, card: Card) -> None:
         """Remember where the value with this canonical name is written."""
         if not card.included:
             self.shared.deck.layout.values[name] = (card.start + value.start, card.start + value.end)

@@ -9,8 +9,8 @@ from collections.abc import Iterator
 from hbopt.errors import InputError
 from hbopt.language.parse import sum_of
 from hbopt.language.tree import Call, Number, Probe, Tree
-from hbopt.netlist.draft import Draft
-from hbopt.netlist.scan import Scanner, Value
+from hbopt.netlist.draft import ElementDraft
+from hbopt.netlist.scan import Scanner, WrittenValue
 from hbopt.netlist.scope import ONE, ZERO, times
 
 WAVES = {
@@ -26,7 +26,7 @@ _KEYWORDS = frozenset(
 _MAX_POLY_ORDER = 50
 
 
-def independent(draft: Draft) -> None:
+def independent(draft: ElementDraft) -> None:
     """V, I and P."""
     scanner = draft.scanner
     draft.use(_INDEPENDENT[draft.card.keyword[0]])
@@ -43,7 +43,7 @@ def independent(draft: Draft) -> None:
             for value in _list(scanner, 1):
                 draft.set("dc", value)
         elif scanner.take("ac"):
-            values = _list(scanner, 2) or [Value(ONE, scanner.taken, scanner.taken)]
+            values = _list(scanner, 2) or [WrittenValue(ONE, scanner.taken, scanner.taken)]
             for key, value in zip(("acmag", "acphase"), values, strict=False):
                 draft.set(key, value)
         elif scanner.take("distof1", "distof2"):
@@ -62,9 +62,9 @@ def independent(draft: Draft) -> None:
         raise InputError("a port needs its number, as in port=1")
 
 
-def _list(scanner: Scanner, most: int | None = None, *, pairs: bool = False) -> list[Value]:
+def _list(scanner: Scanner, most: int | None = None, *, pairs: bool = False) -> list[WrittenValue]:
     """Values up to the next keyword, or to the parenthesis that closes them."""
-    values: list[Value] = []
+    values: list[WrittenValue] = []
     enclosed = "(" in scanner.gap
     while scanner.positional and len(values) != most:
         if values and ")" in scanner.gap and not (pairs and "(" in scanner.gap):
@@ -75,7 +75,7 @@ def _list(scanner: Scanner, most: int | None = None, *, pairs: bool = False) -> 
     return values
 
 
-def _wave(draft: Draft, wave: str) -> None:
+def _wave(draft: ElementDraft, wave: str) -> None:
     keys, values = WAVES[wave], _list(draft.scanner)
     gaps = [draft.card.text[a.end : b.start] for a, b in itertools.pairwise(values)]
     if "," in gaps and any("," not in gap and "\n" not in gap for gap in gaps):
@@ -88,7 +88,7 @@ def _wave(draft: Draft, wave: str) -> None:
         draft.set(key, value)
 
 
-def _pwl(draft: Draft) -> None:
+def _pwl(draft: ElementDraft) -> None:
     scanner = draft.scanner
     forever = scanner.take("repeat")
     if (forever and not scanner.take("forever")) or scanner.word == "file":
@@ -110,7 +110,7 @@ def _pwl(draft: Draft) -> None:
         draft.set("r", values[0])
 
 
-def behavioural(draft: Draft) -> None:
+def behavioural(draft: ElementDraft) -> None:
     """B."""
     scanner = draft.scanner
     draft.take_nodes(2)
@@ -120,7 +120,7 @@ def behavioural(draft: Draft) -> None:
     draft.take_keys()
 
 
-def controlled(draft: Draft) -> None:
+def controlled(draft: ElementDraft) -> None:
     """E, F, G and H: linear, or with POLY, VALUE or TABLE."""
     scanner, letter = draft.scanner, draft.card.keyword[0]
     nonlinear = "bvoltage" if letter in "eh" else "bcurrent"
@@ -154,7 +154,7 @@ def controlled(draft: Draft) -> None:
     draft.take_keys()
 
 
-def _linear(draft: Draft, letter: str, control: Probe) -> None:
+def _linear(draft: ElementDraft, letter: str, control: Probe) -> None:
     draft.use(_CONTROLLED[letter])
     if letter in "eg":
         draft.nodes += control.args
@@ -164,7 +164,7 @@ def _linear(draft: Draft, letter: str, control: Probe) -> None:
         draft.set("gain", draft.scanner.value())
 
 
-def _braced(scanner: Scanner, keyword: int) -> Value:
+def _braced(scanner: Scanner, keyword: int) -> WrittenValue:
     """The expression after VALUE or TABLE, which may touch the keyword."""
     is_call = scanner.text.startswith("(", scanner.end) and len(scanner.word) == keyword
     if is_call and scanner.word == "table":

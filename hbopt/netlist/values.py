@@ -100,7 +100,7 @@ def definition(netlist: Netlist, canonical: str) -> Tree:
 
 
 class Nominal:
-    """The numbers behind expressions, with every random draw at zero. Parameters are evaluated once."""
+    """An evaluator of expressions at nominal values, with every random draw at zero. It keeps parameters' values."""
 
     def __init__(self, netlist: Netlist) -> None:
         self._params = netlist.params

@@ -48,7 +48,7 @@ def quoted(name: str) -> str:
 
 
 class Writer:
-    """Writes the records of one netlist, for a file in `folder`."""
+    """The writer of one flat netlist's cards, for a file in `folder`."""
 
     def __init__(self, netlist: Netlist, folder: Path | None) -> None:
         self.netlist = netlist

@@ -20,7 +20,11 @@ _REFERENCE = 50.0  # ohms, for data whose own reference is complex or changes wi
 
 @dataclass(frozen=True, eq=False)
 class NoiseData:
-    """A two-port's noise by frequency: least noise factor, its source reflection against z0[0], and ohms."""
+    """A two-port's noise parameters at `f` Hz.
+
+    `fmin` is the minimum noise factor, `gamma_opt` the source reflection that gives it, against port 1's
+    reference, and `rn` the equivalent noise resistance in ohms.
+    """
 
     f: NDArray[np.float64]
     fmin: NDArray[np.float64]
@@ -33,7 +37,10 @@ class NoiseData:
 
 @dataclass(frozen=True, eq=False)
 class SData:
-    """`s[k, i, j]` at `f[k]` Hz, ascending, against the real `z0[i]` ohms. `path` is its file."""
+    """A table of S-parameters: `s[k, i, j]` at `f[k]` Hz, ascending, against the real `z0[i]` ohms.
+
+    `path` is the file that it was read from.
+    """
 
     f: NDArray[np.float64]
     s: NDArray[np.complex128]

@@ -1,4 +1,4 @@
-"""Checks a Touchstone file line by line, and restates it in the one tidy form that scikit-rf is given.
+"""The text of a Touchstone file: checked line by line, and restated in the one form that scikit-rf is given.
 
 scikit-rf names no line in its errors, and reads some damaged files as if they were whole.
 """
@@ -22,7 +22,7 @@ _WAVES = re.compile(r"S-parameter uses the (power|pseudo|traveling) definition")
 
 @dataclass
 class Sheet:
-    """The contents of a file. A row is a frequency and all its numbers."""
+    """The options and numbers of a Touchstone file. A row is a frequency and all its numbers."""
 
     ports: int = 0
     version: int = 1
@@ -68,7 +68,7 @@ class Sheet:
 
 def read_sheet(text: str, file: str) -> Sheet:
     """The checked contents of a file."""
-    reader = _Reader(file)
+    reader = _SheetReader(file)
     number = 0
     try:
         for number, line in enumerate(text.split("\n"), 1):
@@ -80,7 +80,7 @@ def read_sheet(text: str, file: str) -> Sheet:
     return reader.sheet
 
 
-class _Reader:
+class _SheetReader:
     def __init__(self, file: str) -> None:
         suffix = re.search(r"\.[syzgh]([0-9]{1,6})p$", file, re.IGNORECASE)
         self.sheet = Sheet(ports=int(suffix[1]) if suffix else 0)

@@ -9,7 +9,7 @@ from hbopt.errors import InputError, Location
 from hbopt.language.tree import Number
 from hbopt.netlist import Circuit
 from hbopt.netlist.cards import Element, ModelCard
-from hbopt.netlist.rewrite import rewrite
+from hbopt.netlist.circuit import written_into
 
 _SCRIPT = re.compile(
     r"^[^\w\n]*\.control.*?(?:^[ \t]*\.endc\b|\Z)|^\s*\*(?:#|ng_script)[^\n]*", re.I | re.M | re.S
@@ -47,5 +47,5 @@ def with_value(text: str, circuit: Circuit, name: str, value: float) -> tuple[st
     if circuit.value(name) == value:
         return text, circuit
     changed = circuit.with_values({name: value})
-    edited = rewrite(changed._netlist, text, circuit._folder, circuit._folder, {})
+    edited = written_into(text, changed)
     return None if edited is None else (edited, changed)

@@ -1,7 +1,9 @@
 """A circuit's values by name, building one in Python, and writing one out."""
 
 import copy
+import doctest
 import pickle
+import sys
 
 import pytest
 from hypothesis import given
@@ -187,3 +189,8 @@ def test_a_card_that_is_refused_can_be_followed_by_the_missing_one():
     with pytest.raises(InputError, match="no model 'dm'"):
         circuit.value("d1")
     assert circuit.model("dm", "d", n=2).value("d1.n") == 2
+
+
+def test_the_examples_in_circuits_docstrings_give_what_they_show():
+    failed, tried = doctest.testmod(sys.modules[Circuit.__module__])
+    assert (failed, tried > 15) == (0, True)

@@ -14,7 +14,7 @@ from hbopt.language.tree import Name, Probe, Tree
 from hbopt.models.external.model import Simulator
 from hbopt.models.external.process import Launcher, RunFailed, describe_exit
 from hbopt.models.external.readings import Reading, printed_numbers
-from hbopt.netlist.external_deck import Card, Deck
+from hbopt.netlist.external_deck import ExternalCard, ExternalDeck
 
 _ANALYSES = ("op", "ac", "dc", "tran", "noise", "sp", "tf", "pz", "sens", "disto", "pss")
 _PLOTS = {"operating point": "op", "ac analysis": "ac", "sp analysis": "sp"}
@@ -39,7 +39,9 @@ _DECLARED = re.compile(r"(?:\.?meas\w*\s+\w+|let)\s+([a-z_]\w*)", re.IGNORECASE)
 class Ngspice(Simulator):
     """Returns `.meas` results and printed numbers, and those vectors that are named in `wanted`."""
 
-    def __init__(self, deck: Deck, wanted: Iterable[Name | Probe], where: Location | None = None) -> None:
+    def __init__(
+        self, deck: ExternalDeck, wanted: Iterable[Name | Probe], where: Location | None = None
+    ) -> None:
         self._deck, self._where = deck, where
         self._vectors = sorted({key for leaf in wanted for key in _vector_keys(leaf)})
         kinds = {card.kind for card in deck.cards}
@@ -102,7 +104,7 @@ class Ngspice(Simulator):
             reading |= {key: array for key, array in _read_raw(path).items() if key in self._vectors}
         return reading
 
-    def _lines(self, cards: list[Card]) -> Iterator[str]:
+    def _lines(self, cards: list[ExternalCard]) -> Iterator[str]:
         save = _SAVE_PLOTS if self._vectors else "*"
         yield from ("* hbopt", _SETUP if self._scripted else _SETUP.replace(".endc", "run\n.endc"))
         if not any(card.kind.startswith(".opt") and "seed" in card.text.lower() for card in cards):
@@ -114,7 +116,7 @@ class Ngspice(Simulator):
         yield f".control\n{save}\nquit\n.endc\n.end\n"
 
 
-def first_script(deck: Deck) -> Location | None:
+def first_script(deck: ExternalDeck) -> Location | None:
     """The first place where the netlist could make ngspice run another program or load code."""
     for card in deck.cards:
         if card.kind.startswith(_SCRIPT_CARDS) or _RUNS_CODE.search(card.text):
@@ -128,7 +130,7 @@ def _installed() -> str:
     return str(Path(program).stat().st_size) if program else ""
 
 
-def _settings(deck: Deck) -> list[Path]:
+def _settings(deck: ExternalDeck) -> list[Path]:
     return [path for path in [deck.path.absolute().with_name(".spiceinit")] if path.is_file()]
 
 

@@ -19,7 +19,7 @@ from hbopt.models.external.model import ExternalModel, Simulator, resolver
 from hbopt.models.external.ngspice import Ngspice, first_script
 from hbopt.models.external.readings import Measures
 from hbopt.models.restricted import restrict
-from hbopt.netlist.external_deck import Deck, Libraries
+from hbopt.netlist.external_deck import ExternalDeck, Libraries
 from hbopt.study.benches.tables import BenchTable
 
 if TYPE_CHECKING:
@@ -79,7 +79,7 @@ def open_bench(table: BenchTable, libraries: Libraries) -> TestBench:
         return CircuitBench(table, table.subject)
     text, replaced = libraries.apply(read_text(table.subject))
     if table.kind == "ngspice":
-        bench: TestBench = _NgspiceBench(table, Deck(text, table.subject))
+        bench: TestBench = _NgspiceBench(table, ExternalDeck(text, table.subject))
     else:
         from hbopt.netlist import Circuit
 
@@ -175,7 +175,7 @@ class _ExternalBench(TestBench):
 class _NgspiceBench(_ExternalBench):
     """A netlist for ngspice."""
 
-    def __init__(self, table: BenchTable, deck: Deck) -> None:
+    def __init__(self, table: BenchTable, deck: ExternalDeck) -> None:
         super().__init__(table)
         self._deck = deck
 
