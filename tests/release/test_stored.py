@@ -11,7 +11,7 @@ import pytest
 
 import hbopt
 from hbopt.models.external import ngspice
-from hbopt.netlist.cards import Step
+from hbopt.netlist.cards import StepCard
 from hbopt.study import digests
 from tests.release.surface import HERE
 
@@ -84,6 +84,6 @@ def test_a_new_field_changes_a_hash_only_where_it_is_used(monkeypatch):
         extra: dict = dataclasses.field(default_factory=dict)
 
     monkeypatch.setitem(digests._RECORDS, Later, "name=parameter values grid")
-    before = digests.essence(Step("r", (1.0, 2.0)))
+    before = digests.essence(StepCard("r", (1.0, 2.0)))
     assert digests.essence(Later("r", (1.0, 2.0))) == before
     assert digests.essence(Later("r", (1.0, 2.0), extra={"a": 1})) != before
