@@ -31,7 +31,30 @@ class Batch:
 
 
 class Model(ABC):
-    """Maps a batch of parameter vectors to a batch of responses, with derivatives if it can."""
+    """Anything that maps a batch of parameter vectors to a batch of responses, with derivatives if it can.
+
+    Every task works on a model. A subclass sets the attributes below, and defines `evaluate`.
+
+    Attributes
+    ----------
+    parameters : tuple of str
+        The names of the columns of a batch.
+    nominal : ndarray
+        The parameters' nominal values.
+    outputs : mapping of str to Output
+        Each measure's place among the columns of the responses.
+
+    Examples
+    --------
+    >>> class Divider(Model):
+    ...     parameters, nominal = ("r1", "r2"), np.array([3e3, 1e3])
+    ...     outputs = {"gain": Output(0, ())}
+    ...
+    ...     def evaluate(self, x, *, wrt=(), method="east", threads=None):
+    ...         return Batch(x[:, 1:] / x.sum(axis=1, keepdims=True), np.ones(len(x), bool))
+    >>> Divider().evaluate(Divider.nominal[None]).values
+    array([[0.25]])
+    """
 
     parameters: tuple[str, ...]
     nominal: Array
@@ -51,9 +74,22 @@ class Model(ABC):
     def evaluate(
         self, x: Array, *, wrt: Sequence[int] = (), method: str = "east", threads: int | None = None
     ) -> Batch:
-        """Evaluate the rows of `x`, with gradients with respect to the columns `wrt`.
+        """The responses to a batch of parameter vectors.
 
-        `threads=None` uses all cores. The result does not depend on `threads`.
+        Parameters
+        ----------
+        x : ndarray, shape (rows, parameters)
+            One parameter vector in each row.
+        wrt : sequence of int, optional
+            The columns of `x` by which to differentiate.
+        method : str, optional
+            One of `gradient_methods`.
+        threads : int, optional
+            None uses all cores. The result does not depend on it.
+
+        Returns
+        -------
+        Batch
         """
 
     def around(self, center: Array, pilot: Array) -> Model:

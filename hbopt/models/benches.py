@@ -46,7 +46,9 @@ class Part:
 
 
 class Benches(Model):
-    """`grid` has the benches' parts for each corner. `derived` are measures over theirs.
+    """Test benches at their corners, as one model.
+
+    `grid` has the benches' parts for each corner. `derived` are measures over theirs.
 
     With `corners`, every measure gains a first axis over them, so that a spec holds at all.
     """

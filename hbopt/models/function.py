@@ -17,17 +17,32 @@ _BAD_POINT = (ArithmeticError, ValueError, SolveError)
 
 
 class FunctionModel(Model):
-    """Wraps `fun(x)`, where `x` is an array of the parameters' values in order.
+    """A Python function as a model.
 
-    `parameters` maps each name to its nominal value. `fun` returns a dict of measures (numbers or arrays,
-    real or complex), or one number or array, which is the measure `y`. It is called once at the nominal
-    values to learn their shapes. A point where it raises `ArithmeticError`, `ValueError` or `SolveError`
-    counts as unsolved.
+    Parameters
+    ----------
+    fun : callable
+        `fun(x)` takes an array of the parameters' values in order. It returns a dict of measures (numbers or
+        arrays, real or complex), or one number or array, which is the measure `y`. It is called once at the
+        nominal values to learn their shapes. A point where it raises `ArithmeticError`, `ValueError` or
+        `SolveError` counts as unsolved.
+    parameters : mapping of str to float
+        Each parameter's name and nominal value.
+    jac : callable, optional
+        `jac(x)` returns the derivatives in the same form, with the parameters along a last axis.
+    axes : mapping of str to array_like, optional
+        The frequencies of vector measures, in Hz.
+    vectorized : bool, optional
+        Both functions take an array (rows, parameters), and return the rows along a first axis.
+    parallel : bool, optional
+        They may be called from several threads at once.
 
-    `jac(x)`, if given, returns the derivatives in the same form, with the parameters along a last axis.
-    `axes` gives the frequencies of vector measures. With `vectorized`, both functions take an array
-    (rows, parameters) and return the rows along a first axis. With `parallel`, they may be called
-    from several threads at once.
+    Examples
+    --------
+    >>> divider = FunctionModel(lambda r: {"gain": r[1] / r.sum()}, {"r1": 3e3, "r2": 1e3})
+    >>> divider.evaluate(np.array([[3e3, 1e3], [1e3, 1e3]])).values
+    array([[0.25],
+           [0.5 ]])
     """
 
     def __init__(

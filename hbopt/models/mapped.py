@@ -12,7 +12,10 @@ from hbopt.models.base import Array, Batch, Model
 
 @dataclass(frozen=True)
 class LinearMap:
-    """The fine design `x` looks like the coarse design `z`, and a move dx like a move of `matrix` dx."""
+    """A linear space mapping.
+
+    The fine design `x` looks like the coarse design `z`, and a move dx like a move of `matrix` dx.
+    """
 
     x: Array
     z: Array
@@ -25,14 +28,20 @@ class LinearMap:
 
 @dataclass(frozen=True)
 class Residual:
-    """What the mapping leaves between the models: `offset + slope @ (z - anchor)`, for each response."""
+    """A linear correction of the responses.
+
+    What the mapping leaves between the models: `offset + slope @ (z - center)`, for each response.
+    """
 
     offset: Array
     slope: Array
 
 
 class Mapped(Model):
-    """`coarse`, whose first parameters go through `mapping`, with `residual` added to its responses."""
+    """A coarse model seen through a space mapping.
+
+    `coarse`, whose first parameters go through `mapping`, with `residual` added to its responses.
+    """
 
     def __init__(self, coarse: Model, mapping: LinearMap, residual: Residual | None = None) -> None:
         self._coarse, self._mapping, self._residual = coarse, mapping, residual

@@ -10,7 +10,10 @@ from hbopt.models.base import Array, Batch, Model
 
 
 class Restricted(Model):
-    """`columns` maps each parameter to its column in `model`; `row` holds the values of all columns."""
+    """A model of some of the parameters of another, with the rest held.
+
+    `columns` maps each parameter to its column in `model`; `row` holds the values of all columns.
+    """
 
     def __init__(self, model: Model, columns: Mapping[str, int], row: Array) -> None:
         self._model, self._columns, self._row = model, list(columns.values()), row

@@ -31,12 +31,16 @@ def _elementwise(kernel: Callable[[Array, NDArray[np.intp]], None], values: Arra
 
 @dataclass(frozen=True)
 class Uniform:
+    """A uniform distribution from `low` to `high`."""
+
     low: float
     high: float
 
 
 @dataclass(frozen=True)
 class Normal:
+    """A normal distribution about zero."""
+
     sigma: float
 
 
@@ -56,7 +60,7 @@ class Truncated:
 
 @dataclass(frozen=True, eq=False)
 class Discrete:
-    """One of the columns of `values` (parameters, choices); `edges` are the probabilities between them."""
+    """A choice among the columns of `values` (parameters, choices); `edges` are the cumulative probabilities."""
 
     values: Array
     edges: Array

@@ -24,7 +24,7 @@ _FEWEST = 8  # effective failures that may move a component
 
 @dataclass(frozen=True)
 class _Component:
-    """Sigma is `scale` in all directions but the rows of `axes`, where it is `scale * stretch`."""
+    """A normal distribution whose sigma is `scale`, but `scale * stretch` along the rows of `axes`."""
 
     mean: Array
     axes: Array
@@ -74,6 +74,8 @@ def _spanning(centers: Sequence[Array], size: int) -> _Component:
 
 @dataclass(frozen=True)
 class Mixture:
+    """A mixture of normal distributions, with the probability of each in `shares`."""
+
     components: tuple[_Component, ...]
     shares: Array
     first_shares: Array

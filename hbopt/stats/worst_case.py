@@ -44,7 +44,10 @@ class Surface(Protocol):
 
 @dataclass(frozen=True)
 class Region:
-    """`distance` is negative if the nominal design fails. Unless `exact`, it is only an upper bound."""
+    """A region of failure, by its point nearest to the nominal design.
+
+    `distance` is in sigmas, and negative if the nominal design fails. Unless `exact`, it is an upper bound.
+    """
 
     error: int
     point: Array
@@ -53,6 +56,7 @@ class Region:
 
 
 def failing(errors: Array) -> NDArray[np.bool_]:
+    """Whether each row of errors fails: one of them is above zero, or NaN."""
     return np.logical_not((errors <= 0).all(axis=-1))
 
 

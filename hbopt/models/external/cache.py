@@ -69,10 +69,12 @@ class Cache:
 
 
 def array_to_json(array: Any) -> dict[str, Any]:
+    """A real or complex array as JSON data."""
     return {"re": array.real.tolist()} | ({"im": array.imag.tolist()} if np.iscomplexobj(array) else {})
 
 
 def array_from_json(parts: Mapping[str, Any]) -> Any:
+    """The array that `array_to_json` wrote."""
     array = np.array(parts["re"], complex if "im" in parts else float)
     if "im" in parts:
         array.imag = parts["im"]

@@ -22,7 +22,9 @@ _PLACEHOLDER = re.compile(r"\{\{([A-Za-z_][\w.]*)\}\}|\{([A-Za-z_][\w.]*)\}")
 
 
 class Command(Simulator):
-    """Runs `arguments`, in which `{name}` stands for the value of one of `names`.
+    """Any program as a simulator.
+
+    Runs `arguments`, in which `{name}` stands for the value of one of `names`.
 
     An argument that names a file in `home` becomes its full path, unless it is among `local`,
     the files that belong in the scratch folder.

@@ -97,7 +97,9 @@ def resolver(
 
 
 class ExternalModel(Model):
-    """Runs a `Simulator` for each row, several at once, and evaluates measures on what it returns.
+    """A model whose rows are runs of another program.
+
+    Runs a `Simulator` for each row, several at once, and evaluates measures on what it returns.
 
     `definitions` fix parameters or drive them from others; `follow` is as for a circuit's model.
     The shapes of the outputs are learnt from the first good run. `runs` counts the real ones.

@@ -37,7 +37,10 @@ _DECLARED = re.compile(r"(?:\.?meas\w*\s+\w+|let)\s+([a-z_]\w*)", re.IGNORECASE)
 
 
 class Ngspice(Simulator):
-    """Returns `.meas` results and printed numbers, and those vectors that are named in `wanted`."""
+    """ngspice as a simulator.
+
+    Returns `.meas` results and printed numbers, and those vectors that are named in `wanted`.
+    """
 
     def __init__(
         self, deck: ExternalDeck, wanted: Iterable[Name | Probe], where: Location | None = None

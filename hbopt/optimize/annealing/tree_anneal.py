@@ -166,16 +166,44 @@ def tree_anneal(
     callback: Callable[[Array, float, int], bool | None] | None = None,
     workers: int = -1,
 ) -> OptimizeResult:
-    """Find the global minimum of `fun(x, *args)` within `bounds`, with no starting guess.
+    """Find the global minimum of a function within bounds, with no starting guess.
 
-    `bounds` is a (min, max) pair for each variable, or SciPy's `Bounds`. The cooling is fitted to `maxfev`,
-    which is never exceeded: by default 10,000 evaluations for each variable, shared by independent `chains`.
-    Unless `no_local_search` is set, a fifth of them is kept for L-BFGS-B from the best points, and from `x0`.
-    A point where `fun` is NaN or infinite is refused, and counted in the result's `nfailed`.
+    Parameters
+    ----------
+    fun : callable
+        `fun(x, *args)` returns one number. A point where it is NaN or infinite is refused.
+    bounds : sequence of (min, max) or scipy.optimize.Bounds
+        The finite range of each variable.
+    args : tuple, optional
+        Further arguments of `fun`.
+    seed : int or numpy.random.Generator, optional
+        A seed gives the same result on any number of `workers`.
+    maxfev : int, optional
+        The evaluations to which the cooling is fitted, and which are never exceeded: by default 10,000 for
+        each variable.
+    chains : int, optional
+        The independent chains that share the evaluations.
+    no_local_search : bool, optional
+        Unless it is set, a fifth of the evaluations is kept for L-BFGS-B from the best points, and from `x0`.
+    x0 : array_like, optional
+        A known point; the result is no worse.
+    callback : callable, optional
+        `callback(x, f, context)` hears of a better point, as in SciPy's `dual_annealing`: context is 0 in
+        annealing and 1 in the local search. It stops the run by returning True.
+    workers : int, optional
+        If `fun` is compiled with `numba.njit`, the chains run without Python on this many threads; -1 is all.
 
-    `callback(x, f, context)` hears of a better point, with context 0 in annealing and 1 in the local search,
-    and stops the run by returning True. If `fun` is compiled with `numba.njit`, the chains run without
-    Python on `workers` threads (-1 for all cores). A seed gives the same result on any number of them.
+    Returns
+    -------
+    OptimizeResult
+        `x`, `fun`, `nit`, `nfev`, `nfailed` (refused points), `success`, `message` and `status`: 0 finished,
+        2 no finite value, 99 stopped by the callback.
+
+    Examples
+    --------
+    >>> ripples = lambda x: (x[0] - 2) ** 2 - 5 * np.cos(6 * (x[0] - 2))
+    >>> tree_anneal(ripples, [(-10, 10)], seed=1, maxfev=2000).x.round(3)
+    array([2.])
     """
     from scipy.optimize import OptimizeResult
 

@@ -103,7 +103,9 @@ class Archive:
 
 
 class ConstrainedProblem:
-    """Rows y = gain * (values[columns] - level) + offset of an archive, each marked by `group`.
+    """An objective and constraints, posed on an archive of evaluations.
+
+    Rows y = gain * (values[columns] - level) + offset of an archive, each marked by `group`.
 
     The objective is the sum, over the groups, of each group's largest row. The constraints are y <= 0
     and y = 0, to within `tolerance`.

@@ -33,18 +33,53 @@ def gridmom(
     disp: bool = False,
     **unknown: Any,
 ) -> OptimizeResult:
-    """Minimize a costly, perhaps noisy `fun(x, *args)` under bounds and constraints, in few evaluations.
+    """Minimize a costly, perhaps noisy function under bounds and constraints, in few evaluations.
 
-    Also works as `scipy.optimize.minimize(..., method=gridmom)`, and takes `bounds`, `constraints` and
-    `callback` in all the forms that does. Gradients are not needed, but each one that is given is used.
-    No point is evaluated twice or outside the bounds; one where a function is NaN or infinite is avoided.
+    It is also a `method` of `scipy.optimize.minimize`. No point is evaluated twice.
 
-    `start` is "hooke-jeeves", which looks around `x0`, or "uniform", which samples the whole box.
-    `tol` bounds the scaled KKT residual and the final step, and `ctol` the violation of a constraint.
-    `maxfev` is 500 for each variable by default. `x_scale` is a length for each variable, of which the
-    first steps are an eighth: by default its range, or the size of its start if the range is open.
+    Parameters
+    ----------
+    fun : callable
+        `fun(x, *args)` returns one number. A point where it or a constraint is NaN or infinite is avoided.
+    x0 : array_like, shape (n,)
+        The starting point.
+    args : tuple, optional
+        Further arguments of `fun` and its derivatives.
+    jac : callable or bool, optional
+        The gradient, or True if `fun` returns it too. None is needed, but each one that is given is used.
+    bounds : sequence of (min, max) or scipy.optimize.Bounds, optional
+        The range of each variable; None leaves a side open. `fun` is never called outside them.
+    constraints : dict, LinearConstraint, NonlinearConstraint or a list of them, optional
+        As for `minimize`.
+    callback : callable, optional
+        Called after each iteration, with `x`; if its one parameter is named `intermediate_result`, with the
+        result so far. It stops the search by returning True or raising StopIteration.
+    start : {"hooke-jeeves", "uniform"}, optional
+        The starting phase: look around `x0`, or sample the whole box.
+    tol : float, optional
+        Bounds the scaled KKT residual and the final step.
+    ctol : float, optional
+        The violation of a constraint that still counts as feasible.
+    maxfev, maxiter : int, optional
+        Limits on evaluations (by default 500 for each variable) and on iterations (none).
+    x_scale : array_like, optional
+        A length for each variable, of which the first steps are an eighth: by default its range, or the size
+        of its start if the range is open.
+    disp : bool, optional
+        Print the result.
 
-    The result holds the best feasible point evaluated, with its largest violation as `maxcv`.
+    Returns
+    -------
+    OptimizeResult
+        The best feasible point evaluated: `x`, `fun`, `maxcv` (its largest violation), `nit`, `nfev`, `njev`,
+        `success`, `message` and `status`: 0 the KKT conditions hold, 1 no better point at the finest step,
+        2 `maxfev` and 3 `maxiter` reached, 4 infeasible, 5 no finite value, 99 stopped by the callback.
+
+    Examples
+    --------
+    >>> line = {"type": "ineq", "fun": lambda x: x[0] + x[1] - 2}
+    >>> gridmom(lambda x: x @ x, [3.0, 0.0], constraints=line).x.round(3)
+    array([1., 1.])
     """
     check_start(start)
     given = ConstrainedCallables(

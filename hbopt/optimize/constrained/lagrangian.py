@@ -19,7 +19,10 @@ _NEWTON_STEPS = 25
 
 
 class Lagrangian:
-    """The merit of rows along a last axis. The constraints are aimed at `margin` inside their limits."""
+    """The augmented Lagrangian of a constrained problem.
+
+    The merit of rows along a last axis. The constraints are aimed at `margin` inside their limits.
+    """
 
     def __init__(self, problem: ConstrainedProblem) -> None:
         self.problem = problem

@@ -121,10 +121,27 @@ def nelder_mead(
     disp: bool = False,
     **unknown: Any,
 ) -> OptimizeResult:
-    """Minimize `fun(x, *args)` under bounds and constraints by the simplex method with a quadratic penalty.
+    """Minimize a function under bounds and constraints by the simplex method with a quadratic penalty.
 
-    Also works as `scipy.optimize.minimize(..., method=nelder_mead)`. The arguments and the result are those
-    of `gridmom`, but gradients are not used. It needs many more evaluations, and tolerates kinks.
+    It is also a `method` of `scipy.optimize.minimize`. It needs many more evaluations than `gridmom`, and
+    tolerates kinks.
+
+    Parameters
+    ----------
+    fun, x0, args, bounds, constraints, callback, tol, ctol, maxfev, maxiter, x_scale, disp
+        As for `gridmom`.
+    jac : callable or bool, optional
+        True if `fun` also returns a gradient. Gradients are not used.
+
+    Returns
+    -------
+    OptimizeResult
+        As from `gridmom`.
+
+    Examples
+    --------
+    >>> nelder_mead(lambda x: abs(x[0] - 1) + abs(x[1] - 2), [0.0, 0.0]).x.round(3)
+    array([1., 2.])
     """
     given = ConstrainedCallables(
         *(fun, x0, args, jac, bounds, constraints, callback),

@@ -15,6 +15,7 @@ _GENERATORS = 64  # of a lattice, that are compared
 
 
 def check_start(start: str) -> None:
+    """Refuse a starting phase that does not exist."""
     if start not in ("hooke-jeeves", "uniform"):
         raise InputError(f"the starting phase is 'hooke-jeeves' or 'uniform', not '{start}'")
 

@@ -22,7 +22,10 @@ _RIDGE = 1e-8
 
 @dataclass(frozen=True)
 class Quadratic:
-    """value + gradient.s + s.hessian.s / 2 for each function, in the step s from the reference point."""
+    """Quadratic models of several functions.
+
+    value + gradient.s + s.hessian.s / 2 for each function, in the step s from the reference point.
+    """
 
     value: Array  # (functions,)
     gradient: Array  # (functions, n)

@@ -78,19 +78,40 @@ def space_map(
     ftol: float = 1e-3,
     callback: Callable[..., Any] | None = None,
 ) -> OptimizeResult:
-    """Find the design at which `fine` responds as `coarse` does at its optimum, `x_coarse`.
+    """Find the design at which a fine model responds as a coarse model does at its optimum.
 
-    Both functions return a vector of responses; complex ones tell more than their magnitudes. `fine` is
-    called at most `maxfev` times, never twice with one design, and never outside `bounds`; `coarse` may be.
-    A call of `fine` has failed if it returns NaN or raises an arithmetic, value, runtime or OS error.
-    `radius` is the first trust region and `xtol` the shortest step, as fractions of the variables' sizes.
-    The search ends when the response is within `ftol` of its first distance from the goal.
-    `callback(result)` sees the best design before each further call, and stops the search by returning True
-    or raising StopIteration.
+    Parameters
+    ----------
+    fine, coarse : callable
+        Each returns a vector of responses to a design; complex ones tell more than their magnitudes. `fine` is
+        never called twice with one design. A call of it has failed if it returns NaN or raises an arithmetic,
+        value, runtime or OS error.
+    x_coarse : array_like, shape (n,)
+        The coarse model's optimum.
+    bounds : sequence of (min, max) or scipy.optimize.Bounds, optional
+        `fine` is never called outside them; `coarse` may be.
+    maxfev : int, optional
+        The limit on calls of `fine`.
+    radius, xtol : float, optional
+        The first trust region and the shortest step, as fractions of the variables' sizes.
+    ftol : float, optional
+        The search ends when the response is within `ftol` of its first distance from the goal.
+    callback : callable, optional
+        Called with the result so far before each further call of `fine`; SciPy's `intermediate_result` works
+        too. It stops the search by returning True or raising StopIteration.
 
-    The result has `x` (a design that was simulated), `response` (of `fine` there), `fun` (its distance from
-    `coarse(x_coarse)`), `mapping` (d coarse design / d fine design), `nfev` (calls of `fine`), `nfailed`, `nit`,
-    `success` and `message`.
+    Returns
+    -------
+    OptimizeResult
+        `x` (a design that was simulated), `response` (of `fine` there), `fun` (its distance from
+        `coarse(x_coarse)`), `mapping` (d coarse design / d fine design), `nfev` (calls of `fine`), `nfailed`,
+        `nit`, `success`, `status` (0 with success, else 1) and `message`.
+
+    Examples
+    --------
+    >>> coarse = lambda x: [x[0], x[0] ** 2]
+    >>> space_map(lambda x: coarse(x + 0.05), coarse, [1.0]).x.round(3)
+    array([0.95])
     """
     from scipy.optimize import OptimizeResult
 

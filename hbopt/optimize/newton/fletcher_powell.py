@@ -81,13 +81,46 @@ def fletcher_powell(
     disp: bool = False,
     **unknown: Any,
 ) -> OptimizeResult:
-    """Minimize a smooth function by the Fletcher-Powell method. Also a `method` of SciPy's `minimize`.
+    """Minimize a smooth function by the Fletcher-Powell quasi-Newton method.
 
-    `jac` gives the gradient; it is True if `fun` returns value and gradient, and None for differences.
-    `fun` may return NaN where it is undefined. `bounds` are never crossed. The method has converged when
-    3n iterations change the value by less than `tol` of itself, or no variable by `tol` of its scale.
-    `x_scale` is a typical change of each variable. `maxiter` is 200 for each variable by default.
-    `callback` takes `x` or `intermediate_result`, and stops the method by StopIteration or True.
+    It is also a `method` of `scipy.optimize.minimize`.
+
+    Parameters
+    ----------
+    fun : callable
+        `fun(x, *args)` returns one number, or NaN where it is undefined.
+    x0 : array_like, shape (n,)
+        The starting point.
+    args : tuple, optional
+        Further arguments of `fun` and its derivatives.
+    jac : callable or bool, optional
+        The gradient, True if `fun` returns value and gradient, or None for central differences.
+    bounds : sequence of (min, max) or scipy.optimize.Bounds, optional
+        The range of each variable; None leaves a side open. `fun` is never called outside them.
+    callback : callable, optional
+        Called after each iteration, with `x`; if its one parameter is named `intermediate_result`, with the
+        result so far. It stops the search by returning True or raising StopIteration.
+    tol : float, optional
+        The method has converged when 3n iterations change the value by less than `tol` of itself, or no
+        variable by `tol` of its scale.
+    maxiter : int, optional
+        The limit on iterations; by default 200 for each variable.
+    x_scale : array_like, optional
+        A typical change of each variable.
+    disp : bool, optional
+        Print the result.
+
+    Returns
+    -------
+    OptimizeResult
+        `x`, `fun`, `jac`, `nit`, `nfev`, `njev`, `nhev`, `success`, `message` and `status`: 0 converged,
+        1 `maxiter` reached, 2 no minimum found downhill, 99 stopped by the callback.
+
+    Examples
+    --------
+    >>> from scipy.optimize import rosen, rosen_der
+    >>> fletcher_powell(rosen, [-1.2, 1.0], jac=rosen_der).x.round(4)
+    array([1., 1.])
     """
     given = SmoothCallables(fun, x0, args, jac, None, bounds, x_scale, unknown)
     return given.minimize(fletcher_powell_steps, tol, maxiter, callback, disp)

@@ -152,10 +152,31 @@ def newton_lm(
 ) -> OptimizeResult:
     """Minimize a smooth function by Newton's method with the Levenberg-Marquardt shift.
 
-    It is also a `method` of SciPy's `minimize`. `hess(x)` gives the Hessian, or `hessp(x, p)` its product
-    with a vector; with neither, it comes from differences of the gradient. The method has converged when
-    a Newton step would change the value by less than `tol` of itself, or no variable by `tol` of its scale.
-    `shift=False` is the classical method. The other arguments are those of `fletcher_powell`.
+    It is also a `method` of `scipy.optimize.minimize`.
+
+    Parameters
+    ----------
+    fun, x0, args, jac, bounds, callback, maxiter, x_scale, disp
+        As for `fletcher_powell`.
+    hess, hessp : callable, optional
+        `hess(x, *args)` gives the Hessian, or `hessp(x, p, *args)` its product with a vector. With neither, it
+        comes from differences of the gradient.
+    tol : float, optional
+        The method has converged when a Newton step would change the value by less than `tol` of itself, or
+        no variable by `tol` of its scale.
+    shift : bool, optional
+        False is the classical method.
+
+    Returns
+    -------
+    OptimizeResult
+        As from `fletcher_powell`.
+
+    Examples
+    --------
+    >>> from scipy.optimize import rosen, rosen_der, rosen_hess
+    >>> newton_lm(rosen, [-1.2, 1.0], jac=rosen_der, hess=rosen_hess).x.round(4)
+    array([1., 1.])
     """
 
     def by_products(x: Array, *extra: Any) -> Array:

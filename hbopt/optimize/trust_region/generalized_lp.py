@@ -10,10 +10,27 @@ from hbopt.optimize.common.active_set import Array
 
 
 def generalized_lp(errors: ArrayLike, p: float = 1.0) -> Array:
-    """One number for the errors along the last axis: positive if any is, and negative if all are.
+    """The generalized lp function: one number that is positive if any error is, and negative if all are.
 
     It is the lp norm of the positive errors if there are any, and else -(sum (-e)^-p)^(-1/p). It is
-    continuous, and tends to the largest error as `p` grows; `p` may be infinite.
+    continuous, and tends to the largest error as `p` grows.
+
+    Parameters
+    ----------
+    errors : array_like
+        The errors, along the last axis.
+    p : float, optional
+        At least 1; it may be infinite.
+
+    Returns
+    -------
+    ndarray
+        The shape of `errors` without its last axis.
+
+    Examples
+    --------
+    >>> generalized_lp([[3, 4, -1], [-2, -2, -1]], p=2).round(3)
+    array([ 5.   , -0.816])
     """
     if not p >= 1:
         raise InputError(f"p must be at least 1, not {p}")

@@ -18,7 +18,10 @@ if TYPE_CHECKING:
 
 
 class Huber(SmoothMerit):
-    """The sum of e^2 / 2 up to the threshold k, and of k |e| - k^2 / 2 beyond it."""
+    """Huber's norm as a merit.
+
+    The sum of e^2 / 2 up to the threshold k, and of k |e| - k^2 / 2 beyond it.
+    """
 
     floor = 0.0
 
@@ -50,9 +53,29 @@ def huber(
     xtol: float = 1e-9,
     callback: Function | None = None,
 ) -> OptimizeResult:
-    """Minimize the Huber norm of `fun(x, *args)`: quadratic in errors up to `threshold`, linear beyond.
+    """Minimize the Huber norm of a vector of errors: quadratic in small errors, linear in large ones.
 
-    With `one_sided`, negative errors cost nothing. The other arguments and the result are those of
-    `minimax`, with the norm in `fun`.
+    Parameters
+    ----------
+    fun : callable
+        `fun(x, *args)` returns the errors.
+    threshold : float, optional
+        The size of error, in the errors' unit, at which the norm turns linear.
+    one_sided : bool, optional
+        Negative errors cost nothing.
+    x0, jac, bounds, args, maxiter, xtol, callback
+        As for `minimax`.
+
+    Returns
+    -------
+    OptimizeResult
+        As from `minimax`, with the norm in `fun`.
+
+    Examples
+    --------
+    The wild value pulls no harder than an error of 1:
+
+    >>> huber(lambda x: x - np.array([2.0, 2.0, 90.0]), [0.0]).x.round(6)
+    array([2.5])
     """
     return minimize_merit(Huber(threshold, one_sided), fun, x0, jac, bounds, args, maxiter, xtol, callback)

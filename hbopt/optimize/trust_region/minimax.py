@@ -35,16 +35,39 @@ def minimax(
     xtol: float = 1e-9,
     callback: Function | None = None,
 ) -> OptimizeResult:
-    """Minimize the largest entry of the vector `fun(x, *args)`. For the largest magnitude, return e and -e.
+    """Minimize the largest entry of a vector of errors.
 
-    `jac` is a function that returns the Jacobian (errors by variables), True if `fun` returns the errors
-    and the Jacobian together, or None for forward differences. `bounds` is a (min, max) pair for each
-    variable or a `scipy.optimize.Bounds`; `fun` is never called outside them. A point where it returns NaN
-    is a rejected step. `xtol` is the shortest step worth taking, as a fraction of the bounded range, or
-    else of the starting value. `callback(result)` sees each iteration, and stops the search by raising
-    StopIteration or returning True.
+    Parameters
+    ----------
+    fun : callable
+        `fun(x, *args)` returns the errors. For the largest magnitude, return e and -e. A point where it
+        returns NaN is a rejected step.
+    x0 : array_like, shape (n,)
+        The starting point.
+    jac : callable or bool, optional
+        A function that returns the Jacobian (errors by variables), True if `fun` returns the errors and the
+        Jacobian together, or None for forward differences.
+    bounds : sequence of (min, max) or scipy.optimize.Bounds, optional
+        The range of each variable; None leaves a side open. `fun` is never called outside them.
+    args : tuple, optional
+        Further arguments of `fun` and its derivatives.
+    maxiter : int, optional
+        The limit on iterations.
+    xtol : float, optional
+        The shortest step worth taking, as a fraction of the bounded range, or else of the starting value.
+    callback : callable, optional
+        Called after each iteration with the result so far; SciPy's `intermediate_result` works too. It stops
+        the search by returning True or raising StopIteration.
 
-    The result has `x`, `fun` (the largest error), `errors`, `jac`, `nit`, `nfev`, `njev`, `success`,
-    `status` and `message`.
+    Returns
+    -------
+    OptimizeResult
+        `x`, `fun` (the largest error), `errors`, `jac`, `nit`, `nfev`, `njev`, `success`, `message` and `status`:
+        0 converged, 1 `maxiter` reached, 2 blocked by points without a value, 99 stopped by the callback.
+
+    Examples
+    --------
+    >>> minimax(lambda x: [x[0] - 1, 3 - x[0]], [0.0]).x.round(6)
+    array([2.])
     """
     return minimize_merit(Minimax(), fun, x0, jac, bounds, args, maxiter, xtol, callback)

@@ -37,8 +37,26 @@ def one_sided_l1(
     xtol: float = 1e-9,
     callback: Function | None = None,
 ) -> OptimizeResult:
-    """Minimize the sum of the positive entries of `fun(x, *args)`. For the l1 norm, return e and -e.
+    """Minimize the sum of the positive entries of a vector of errors.
 
-    The arguments and the result are those of `minimax`, with the sum in `fun`.
+    Parameters
+    ----------
+    fun : callable
+        `fun(x, *args)` returns the errors. For the l1 norm, return e and -e.
+    x0, jac, bounds, args, maxiter, xtol, callback
+        As for `minimax`.
+
+    Returns
+    -------
+    OptimizeResult
+        As from `minimax`, with the sum in `fun`.
+
+    Examples
+    --------
+    The l1 norm finds the median:
+
+    >>> data = np.array([1.0, 2.0, 9.0])
+    >>> one_sided_l1(lambda x: [*(x - data), *(data - x)], [0.0]).x.round(6)
+    array([2.])
     """
     return minimize_merit(OneSidedL1(), fun, x0, jac, bounds, args, maxiter, xtol, callback)
