@@ -13,13 +13,13 @@ import numpy as np
 from hbopt.errors import InputError
 from hbopt.models.base import Array, Batch, Model, Output, count_columns
 from hbopt.models.external.model import ExternalModel
-from hbopt.models.external.readings import Measured, Measures, pack
+from hbopt.models.external.readings import ExternalMeasures, Measured, pack
 
 _STEP = 1e-6  # relative, for the derivative of an expression over other measures
 
 
 @dataclass(frozen=True)
-class Part:
+class BenchAtCorner:
     """One bench at one corner. Its model's parameters are `x[columns] * gain + offset`."""
 
     label: str
@@ -31,7 +31,7 @@ class Part:
     def _own(self, x: Array) -> Array:
         return x[..., self.columns] * self.gain + self.offset
 
-    def around(self, center: Array, pilot: Array) -> Part:
+    def around(self, center: Array, pilot: Array) -> BenchAtCorner:
         return replace(self, model=self.model.around(self._own(center), self._own(pilot)))
 
     def evaluate(self, x: Array, wrt: Sequence[int], method: str, threads: int | None) -> Batch:
@@ -56,8 +56,8 @@ class Benches(Model):
     def __init__(
         self,
         nominal: Mapping[str, float],
-        grid: Sequence[Sequence[Part]],
-        derived: Measures,
+        grid: Sequence[Sequence[BenchAtCorner]],
+        derived: ExternalMeasures,
         corners: Sequence[str] = (),
     ) -> None:
         self.parameters = tuple(nominal)

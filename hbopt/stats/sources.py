@@ -32,7 +32,7 @@ SHAPES = {
 KEYS = (*SHAPES, "truncate", "weights", "columns", "mismatch")
 
 
-class Netlist(Protocol):
+class TolerancedCircuit(Protocol):
     """What tolerances need to know of a circuit."""
 
     @property
@@ -45,7 +45,7 @@ class Netlist(Protocol):
 
 
 @dataclass(frozen=True)
-class Source:
+class RandomSource:
     """One random number and the parameters it sets. `text` describes the distribution for people."""
 
     label: str
@@ -56,12 +56,12 @@ class Source:
     where: Location | None = None
 
 
-class Reader:
+class ToleranceReader:
     """Reads one table, and remembers which source sets each parameter."""
 
     def __init__(
         self,
-        circuit: Netlist | None,
+        circuit: TolerancedCircuit | None,
         variables: Sequence[str],
         folder: Path | None,
         where: Callable[..., Location | None],
@@ -70,10 +70,10 @@ class Reader:
         self._folder = Path(folder or "")
         self._where = where
         self._variables = {self._identity(name, None): name for name in variables}
-        self._sources: list[Source] = []
+        self._sources: list[RandomSource] = []
         self._index: dict[str, int] = {}
 
-    def read(self, table: Any) -> tuple[Source, ...]:
+    def read(self, table: Any) -> tuple[RandomSource, ...]:
         if not isinstance(table, Mapping):
             raise InputError(
                 'tolerances are a table, as in R1 = { uniform = "5%" }', self._where("tolerances")
@@ -83,7 +83,7 @@ class Reader:
         for name, spread in (self._circuit.spreads if self._circuit else {}).items():
             shape = Normal(1.0) if spread.normal else Uniform(-1.0, 1.0)
             text = f"{'normal' if spread.normal else 'uniform'}, from the netlist"
-            self._sources.append(Source(name, (name,), shape, "absolute", text, spread.where))
+            self._sources.append(RandomSource(name, (name,), shape, "absolute", text, spread.where))
         return tuple(self._sources)
 
     def find(self, name: str, where: Location | None) -> int:
@@ -139,7 +139,7 @@ class Reader:
         name = self._claim(name, kind, where)
         text = shape if shape in ("discrete", "values") else f"{shape} {entry[shape]}".replace("'", "")
         text += ", truncated" * ("truncate" in entry)
-        self._sources.append(Source(name, (name,), distribution, kind, text, where))
+        self._sources.append(RandomSource(name, (name,), distribution, kind, text, where))
 
     def _instances(self, name: str, where: Location | None) -> list[str]:
         """The same value in every element that uses the model."""
@@ -180,7 +180,7 @@ class Reader:
             raise InputError(f"the columns of {label} differ in length", where)
         shape = Discrete.weighted(np.array(columns), np.ones(len(columns[0])))
         self._sources.append(
-            Source(label, tuple(names), shape, "value", f"{len(columns[0])} measured rows", where)
+            RandomSource(label, tuple(names), shape, "value", f"{len(columns[0])} measured rows", where)
         )
 
     def _parameter(self, label: str, heading: str, where: Location | None) -> str:

@@ -13,7 +13,7 @@ from hbopt.errors import InputError, Location, suggest
 from hbopt.stats.correlation import read_correlations
 from hbopt.stats.distributions import Array, Discrete, Normal, Truncated, Uniform
 from hbopt.stats.samplers import Sampler
-from hbopt.stats.sources import Netlist, Reader
+from hbopt.stats.sources import TolerancedCircuit, ToleranceReader
 
 
 class Tolerances:
@@ -29,13 +29,13 @@ class Tolerances:
         table: Mapping[str, Any] | None = None,
         correlations: Sequence[Mapping[str, Any]] | None = None,
         *,
-        circuit: Netlist | None = None,
+        circuit: TolerancedCircuit | None = None,
         variables: Sequence[str] = (),
         folder: Path | None = None,
         where: Callable[..., Location | None] | None = None,
     ) -> None:
         where = where or (lambda *keys: None)
-        reader = Reader(circuit, variables, folder, where)
+        reader = ToleranceReader(circuit, variables, folder, where)
         self.sources = reader.read({} if table is None else table)
         self.names = tuple(name for source in self.sources for name in source.names)
         self.follow: dict[str, Literal["scale", "offset"]] = {

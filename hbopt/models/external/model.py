@@ -20,7 +20,7 @@ from hbopt.language.tree import Name, Probe, Tree
 from hbopt.models.base import Array, Batch, Model, Output, count_columns
 from hbopt.models.external.cache import Cache
 from hbopt.models.external.process import Launcher, RunFailed
-from hbopt.models.external.readings import Measured, Measures, Missing, Reading, network_reading, pack
+from hbopt.models.external.readings import ExternalMeasures, Measured, Missing, Reading, network_reading, pack
 
 
 class Simulator(ABC):
@@ -113,7 +113,7 @@ class ExternalModel(Model):
         self,
         simulator: Simulator,
         nominal: Mapping[str, float],
-        measures: Measures,
+        measures: ExternalMeasures,
         options: RunOptions,
         *,
         definitions: Mapping[str, Tree] | None = None,

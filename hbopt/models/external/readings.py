@@ -62,7 +62,7 @@ def network_reading(data: SData) -> Reading:
     return {"sp.f": np.asarray(data.f, float), "sp.s": np.asarray(data.s, complex), "sp.z0": data.z0}
 
 
-class Measures:
+class ExternalMeasures:
     """Measures, parsed once. A name is an earlier measure, else a result, else a parameter."""
 
     def __init__(self, measures: Mapping[str, str], where: Mapping[str, Location] | None = None) -> None:

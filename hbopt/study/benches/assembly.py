@@ -21,8 +21,8 @@ from hbopt.language.evaluate import CONSTANTS
 from hbopt.language.parse import names, parse, unparse
 from hbopt.language.tree import Number, Tree
 from hbopt.models.base import Model
-from hbopt.models.benches import Benches, Part
-from hbopt.models.external.readings import Measures
+from hbopt.models.benches import BenchAtCorner, Benches
+from hbopt.models.external.readings import ExternalMeasures
 from hbopt.study.benches.bench import BenchRequest, CircuitBench, TestBench, open_bench
 from hbopt.study.benches.tables import (
     BenchTable,
@@ -218,7 +218,9 @@ class _Assembly:
         if len(tables) == 1 and not corners and not derived:
             return parts[0][0].model
         nominal = {name: self._nominal[name] for name in self._parameters}
-        return Benches(nominal, parts, Measures(derived, measure_places(self._study, derived)), list(corners))
+        return Benches(
+            nominal, parts, ExternalMeasures(derived, measure_places(self._study, derived)), list(corners)
+        )
 
     def _supply(self, benches: list[TestBench], derived: Mapping[str, str]) -> None:
         """Make each parameter that a derived measure reads a measure of the first bench that has it."""
@@ -321,7 +323,7 @@ class _Assembly:
                     study.where("corners"),
                 )
 
-    def _part(self, label: str, bench: TestBench, request: BenchRequest) -> Part:
+    def _part(self, label: str, bench: TestBench, request: BenchRequest) -> BenchAtCorner:
         """A value that differs from the study's nominal one deviates as that does: by ratio or by offset."""
         gain, offset = np.ones(len(request.nominal)), np.zeros(len(request.nominal))
         for index, (name, value) in enumerate(request.nominal.items()):
@@ -330,7 +332,7 @@ class _Assembly:
             elif name in request.follow or name not in self._study.tolerances.names:
                 offset[index] = value - self._nominal[name]
         columns = [self._parameters.index(name) for name in request.nominal]
-        return Part(label, bench.model(self._study, request), columns, gain, offset)
+        return BenchAtCorner(label, bench.model(self._study, request), columns, gain, offset)
 
 
 def _refuse_unused(changes: Changes, used: Collection[str], known: Collection[str], whose: str) -> None:

@@ -17,7 +17,7 @@ from hbopt.models.base import Model
 from hbopt.models.external.command import Command, placeholders
 from hbopt.models.external.model import ExternalModel, Simulator, resolver
 from hbopt.models.external.ngspice import Ngspice, first_script
-from hbopt.models.external.readings import Measures
+from hbopt.models.external.readings import ExternalMeasures
 from hbopt.models.restricted import restrict
 from hbopt.netlist.external_deck import ExternalDeck, Libraries
 from hbopt.study.benches.tables import BenchTable
@@ -154,7 +154,7 @@ class _ModelBench(TestBench):
 class _ExternalBench(TestBench):
     """A bench that another program simulates."""
 
-    def _model(self, simulator: Simulator, measures: Measures, request: BenchRequest) -> Model:
+    def _model(self, simulator: Simulator, measures: ExternalMeasures, request: BenchRequest) -> Model:
         simulator.check()
         return ExternalModel(
             simulator,
@@ -166,10 +166,10 @@ class _ExternalBench(TestBench):
             where=self.table.where,
         )
 
-    def _measures(self, request: BenchRequest) -> Measures:
+    def _measures(self, request: BenchRequest) -> ExternalMeasures:
         if not request.measures:
             raise InputError("nothing is measured: name the results in [measures]", self.table.where)
-        return Measures(request.measures, self.table.places)
+        return ExternalMeasures(request.measures, self.table.places)
 
 
 class _NgspiceBench(_ExternalBench):

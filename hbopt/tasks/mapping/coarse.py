@@ -12,7 +12,7 @@ from hbopt.errors import InputError, Location, warn
 from hbopt.language.parse import parse, subtrees
 from hbopt.language.tree import Name, Probe
 from hbopt.models.base import Array, Output, count_columns
-from hbopt.models.external.readings import Measured, Measures
+from hbopt.models.external.readings import ExternalMeasures, Measured
 from hbopt.netlist import ports
 from hbopt.study.specs import Errors
 
@@ -176,7 +176,7 @@ class Coarse:
         results: dict[str, Measured] = {}
         for name, text in (self.measures | self.probes).items():
             try:
-                results = Measures(known | {name: text})(reading, parameter)
+                results = ExternalMeasures(known | {name: text})(reading, parameter)
                 known[name] = text
             except InputError:
                 continue
