@@ -117,7 +117,7 @@ def test_a_rectifier_outcome_beside_ngspice_run_to_steady_state(benchmark):
 
 
 def cold_solver(built):
-    machine = Machine(built._solver.plan.program(), cold(built.nominal))
+    machine = Machine(built.solver.compiled.program(), cold(built.nominal))
     assert machine.run(built.nominal[None]).ok[0]
     return lambda: machine.run(built.nominal[None])
 
@@ -187,7 +187,7 @@ def test_a_newton_step_of_a_thousand_sections_beside_a_hundred(benchmark):
     def step(sections):
         """From the solution itself there is just one: devices, Jacobian, factors, and a solve with them."""
         built = model(ladder(sections), "hb.v(out)")
-        machine = built._solver.machine()
+        machine = built.solver.machine()
         seconds = best_time(lambda: machine.run(built.nominal[None]), 15)
         assert machine.idle[0].counts() == (15, 15)
         return seconds

@@ -34,7 +34,7 @@ def test_sensitivities_of_the_mixer(benchmark):
     model, wrt = study.model(), range(26)
     rows = study.point(model) * np.random.default_rng(1).uniform(0.99, 1.01, (16, 26))
     perturbed = (rows[:, None] * (1 + 1e-6 * np.eye(26))).reshape(-1, 26)
-    full = Machine(model._solver.plan.program(), cold(rows[0]))
+    full = Machine(model.solver.compiled.program(), cold(rows[0]))
     assert full.run(perturbed).ok.all()
 
     def analyse(method):

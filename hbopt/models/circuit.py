@@ -43,12 +43,12 @@ class CircuitModel(Model):
         check_movable(circuit, canonical)
         self.nominal = np.array([circuit.value(name) for name in canonical], dtype=float)
         moved = {circuit.resolve(name): how for name, how in (follow or {}).items()}
-        problem = CircuitRequest(
+        request = CircuitRequest(
             circuit.copy(), dict(measures), list(canonical), self.nominal.tolist(), moved, where or {}
         )
-        self._solver = Solver(plan := CompiledCircuit(problem))
-        self.outputs = plan.outputs
-        self.gradient_methods = ("east", "fast", "hessian") if plan.has_hessians else ("east", "fast")
+        self.solver = Solver(compiled := CompiledCircuit(request))
+        self.outputs = compiled.outputs
+        self.gradient_methods = ("east", "fast", "hessian") if compiled.has_hessians else ("east", "fast")
 
     def _rows(self, x: Array) -> Array:
         rows = np.ascontiguousarray(x, dtype=float)
@@ -66,8 +66,8 @@ class CircuitModel(Model):
             raise InputError(
                 f"this circuit's gradient methods are {', '.join(self.gradient_methods)}, not '{method}'"
             )
-        solved = self._solver.solve(rows, wrt, method, threads)
-        shape = (len(rows), self._solver.plan.width, len(wrt))
+        solved = self.solver.solve(rows, wrt, method, threads)
+        shape = (len(rows), self.solver.compiled.width, len(wrt))
         values, first, second = np.split(solved.values, [shape[1], shape[1] * (1 + len(wrt))], axis=1)
         return Batch(
             values,
@@ -78,21 +78,24 @@ class CircuitModel(Model):
         )
 
     def around(self, center: Array, pilot: Array) -> CircuitModel:
-        """Its values are good to about 1e-7 and its gradients to 1e-5; this model's values to 1e-10."""
+        """A faster model for rows near `center`, such as `pilot`.
+
+        Its values are good to about 1e-7 and its gradients to 1e-5; this model's values to 1e-10.
+        """
         model = copy.copy(self)
-        model._solver = self._solver.around(self._rows(np.asarray(center)[None])[0].copy(), self._rows(pilot))
+        model.solver = self.solver.around(self._rows(np.asarray(center)[None])[0].copy(), self._rows(pilot))
         return model
 
     def stop(self) -> None:
-        self._solver.stop()
+        self.solver.stop()
 
     @property
     def circuit(self) -> Circuit:
-        return self._solver.plan.problem.circuit
+        return self.solver.compiled.request.circuit
 
     def suits(self, row: Array) -> bool:
         """Whether the pivots and the start that were chosen at the nominal values serve this row too."""
-        return bool(self._solver.machine().run(self._rows(row[None])).ok[0])
+        return bool(self.solver.machine().run(self._rows(row[None])).ok[0])
 
     def native(self, wrt: Sequence[int] = ()) -> Any:
         """A handle for one thread of a compiled search, which calls `.function` with `.context`.
@@ -101,7 +104,7 @@ class CircuitModel(Model):
         responses and then the gradient of each, or NaN if it failed. A row that the model's pivots do not suit
         is solved to fewer digits, so confirm what the search finds with `evaluate`.
         """
-        return self._solver.machine([int(column) for column in wrt]).runner(checked=False)
+        return self.solver.machine([int(column) for column in wrt]).runner(checked=False)
 
     def __copy__(self) -> CircuitModel:
         twin = object.__new__(type(self))
@@ -109,8 +112,8 @@ class CircuitModel(Model):
         return twin
 
     def __getstate__(self) -> dict[str, Any]:
-        return vars(self) | {"_solver": (self._solver.plan.problem, self._solver.known_predictor)}
+        return vars(self) | {"solver": (self.solver.compiled.request, self.solver.known_predictor)}
 
     def __setstate__(self, state: dict[str, Any]) -> None:
-        problem, predictor = state["_solver"]
-        vars(self).update(state, _solver=Solver(CompiledCircuit(problem), predictor))
+        request, predictor = state["solver"]
+        vars(self).update(state, solver=Solver(CompiledCircuit(request), predictor))

@@ -94,7 +94,7 @@ def test_the_fast_path_of_every_build_matches_a_cold_tight_solve(build, name, mo
     built, center, rows = outcomes(study(name), CASES[name] + 60)
     fast = built.around(center, rows[-60:]).evaluate(rows[:-60]).values
     monkeypatch.undo()
-    exact = running.Machine(built._solver.plan.program(), running.cold(center)).run(rows[:-60]).values
+    exact = running.Machine(built.solver.compiled.program(), running.cold(center)).run(rows[:-60]).values
     # A gain in dB passes through zero, so it is judged as the ratio that it stands for.
     assert_allclose(
         10 ** (fast / 10) if name == "doubler" else fast,

@@ -84,7 +84,7 @@ def test_the_currents_into_a_transistor_add_to_zero():
 def test_factors_by_blocks_agree_with_a_whole_matrix(monkeypatch):
     def solve():
         built = model(ladder(30, 4), "hb.v(out)", parameters=["lsec", "cj"])
-        sparse = bool(built._solver.plan.program().program.balances[0].structure.pivots)
+        sparse = bool(built.solver.compiled.program().program.balances[0].structure.pivots)
         return sparse, built.evaluate(built.nominal * [[1, 1], [1.03, 0.96]], wrt=[0, 1])
 
     is_sparse, by_blocks = solve()
@@ -100,7 +100,7 @@ def test_many_devices_on_one_node_stay_sparse_and_equal_one_large_device():
     common = "V1 s 0 SIN(0 2 1MEG)\nRS s hub 5\nCH hub 0 1n\n.model d D(IS=1e-12 CJO=1p)\n.hb 1MEG\n"
     arms = "".join(f"R{k} hub a{k} 600\nD{k} a{k} 0 d\n" for k in range(60))
     many = model(common + arms, "hb.v(hub)")
-    assert len(many._solver.plan.program().program.balances[0].structure.blocks) < 400
+    assert len(many.solver.compiled.program().program.balances[0].structure.blocks) < 400
     one = measure(common + "R1 hub a 10\nD1 a 0 d 60", "hb.v(hub)")
     assert_allclose(many.outputs["m0"].take(many.evaluate(np.zeros((1, 0))).values[0]), one, atol=1e-8)
 

@@ -29,7 +29,7 @@ _CELLS = 2_000_000  # matrix entries in memory at a time
 
 
 class Roots(NamedTuple):
-    """`doubt` is the largest relative change that the last refinement still made."""
+    """The roots of a determinant. `doubt` is the largest relative change that the last refinement still made."""
 
     values: Complexes
     doubt: float

@@ -53,9 +53,11 @@ class NoiseAnalysis:
         return g.total(shares)
 
     def output(self) -> Vector:
+        """The density at the output, in V/sqrt(Hz)."""
         return self._small.reals(lambda part: Cx(g.sqrt(self._density(part, self._elements))))
 
     def input(self) -> Vector:
+        """The output's density referred to the source, in V/sqrt(Hz) or A/sqrt(Hz)."""
         network = self._small.network
         ends = network.instance(self._source).drives[0]
         resistance = next((port.z0 for port in network.ports.values() if port.element == self._source), 1.0)
@@ -67,7 +69,10 @@ class NoiseAnalysis:
         return self._small.reals(referred)
 
     def figure(self) -> Vector:
-        """In dB, with the source at 290 K. A port across the output is the load, whose noise does not count."""
+        """The noise figure in dB, with the source at 290 K.
+
+        A port across the output is the load, whose noise does not count.
+        """
         network = self._small.network
         source = self._source_resistance(network)
         loads = {port.element for port in network.ports.values() if {port.a, port.b} == set(self._ends)}

@@ -36,7 +36,10 @@ _MOST_UNKNOWNS = 1000
 
 
 class Pencil(NamedTuple):
-    """`matrices` are G and C. H(s) is det(G + s C) over the same without the last row and column."""
+    """The matrices G and C of a circuit, bordered by its input and its output.
+
+    H(s) is det(G + s C) over the same without the last row and column.
+    """
 
     matrices: NDArray[np.float64]
     label: str
@@ -123,7 +126,7 @@ def _stamped(circuit: Circuit) -> Network:
 
 
 class _Affine:
-    """Reads coefficients, which are graphs of omega, as g + s c."""
+    """A reader of coefficients, which are graphs of omega, as g + s c."""
 
     def __init__(self, network: Network) -> None:
         self._nominal = network.space.nominal

@@ -24,7 +24,7 @@ from hbopt.simulator.network.system import System
 
 
 class Linearized:
-    """The equations of one band."""
+    """The small-signal equations in one band of frequencies, and the responses that follow from them."""
 
     def __init__(self, band: Band) -> None:
         self.band = band
@@ -40,6 +40,7 @@ class Linearized:
         return local.pop(SOURCE, Cx(0.0)) + self.system.solution(self.sources).combine(local)
 
     def scattering(self, out: Port, into: Port) -> Cx:
+        """The wave that leaves one port for a unit wave into another."""
         impedance = self.system.response(difference(out.a, out.b), difference(into.b, into.a))
         if out == into:
             return impedance * g.div(2.0, out.z0) - 1.0
@@ -54,6 +55,8 @@ class Linearized:
 
 
 class SmallSignal:
+    """A small-signal sweep, with frequencies in Hz. `op` gives the operating point, if a device needs it."""
+
     def __init__(
         self,
         space: Workspace,
@@ -80,6 +83,7 @@ class SmallSignal:
         return self.vector(self._arrays.collect([result(part) for part in self._parts]))
 
     def reals(self, result: Callable[[Linearized], Cx]) -> Vector:
+        """A real result at every frequency."""
         return self.vector([z.re for z in self.phasors(result).items])
 
     @property
@@ -112,5 +116,6 @@ class SmallSignal:
         return self.reals(figure)
 
     def emit(self, program: Assembler, leaves: Collection[Expr]) -> None:
+        """Add the steps that give `leaves` their values."""
         pivot_growth = [(band.count, band.elimination.pivot_growth) for band in self._bands]
         check_pivots(program, pivot_growth, self._arrays.stores(leaves))

@@ -22,7 +22,10 @@ from hbopt.units import engineering
 
 
 class Band:
-    """The network at `count` frequencies from `first`. A table that is constant here becomes a number."""
+    """The network's equations at `count` neighbouring frequencies, from number `first`.
+
+    A table by frequency that is constant in the band becomes a number, which then folds away.
+    """
 
     elimination: Elimination
 
@@ -51,7 +54,7 @@ class Band:
         return local
 
     def scalars(self, values: Sequence[Scalar]) -> list[Scalar]:
-        """The network's graphs, as they are in this band."""
+        """Values of the whole network, restricted to this band's frequencies."""
         local = self._local
         for node in g.walk(values, lambda node: node in local or not node.varies & PER_SAMPLE):
             if node not in local and node.varies & PER_SAMPLE:
@@ -60,6 +63,7 @@ class Band:
         return [local.get(value, value) for value in values]
 
     def combinations(self, sums: Sequence[Combination]) -> list[Combination]:
+        """Weighted sums of the whole network's columns, restricted to this band and without their zeros."""
         parts = iter(self.scalars([part for terms in sums for z in terms.values() for part in (z.re, z.im)]))
         found = []
         for terms in sums:
@@ -75,11 +79,13 @@ class Band:
         return (space.cell if self.count == 1 else space.array)(address + self.first)
 
     def read_complex(self, address: int) -> Cx:
+        """This band's part of a complex array by frequency."""
         return Cx(
             self.read(address), 0.0 if self.is_dc else self.read(address + len(self.network.frequencies))
         )
 
     def write_complex(self, value: Cx, address: int) -> Targets:
+        """The stores that put a value into this band's part of a complex array by frequency."""
         start = address + self.first
         return [(value.re, start), (value.im, start + len(self.network.frequencies))][: 2 - self.is_dc]
 
@@ -119,7 +125,10 @@ def singular(network: Network, rows: dict[int, Combination], column: int, freque
 def check_pivots(
     program: Assembler, pivot_growth: Sequence[tuple[int, Scalar]], stores: Sequence[Targets] = ()
 ) -> None:
-    """Stop the outcomes whose pivots are poor. Each band gives its count and pivot_growth, and perhaps `stores`."""
+    """Add a step that stops the outcomes whose pivots are too small.
+
+    `pivot_growth` has each band's count of frequencies and its growth. `stores` are computed in the same loops.
+    """
     address = program.space.reserve(1)
     program.step(CLEAR, 0, address, address + 1)
     for (count, value), own in zip(pivot_growth, stores or [()] * len(pivot_growth), strict=True):
@@ -128,7 +137,10 @@ def check_pivots(
 
 
 class Arrays:
-    """Results by frequency. Measures get a leaf for each element; a program computes the arrays it meets."""
+    """Results by frequency, as arrays in the workspace.
+
+    Measures get a leaf for each element, and a program computes only the arrays whose leaves it uses.
+    """
 
     def __init__(self, space: Workspace, bands: Sequence[Band]) -> None:
         self._space, self._bands = space, bands

@@ -26,13 +26,15 @@ _ZERO = Cx(0.0)
 
 
 class NoPivot(Exception):
-    """No entry of this column can be its pivot at all frequencies."""
+    """A column in which no entry is large enough to be the pivot at all frequencies of a band."""
 
     def __init__(self, column: int) -> None:
         self.column = column
 
 
 class _Step(NamedTuple):
+    """One pivot, with its row of U and its column of L."""
+
     row: int
     column: int
     inverse: Cx
@@ -41,9 +43,10 @@ class _Step(NamedTuple):
 
 
 class Elimination:
-    """Removes `columns` from the equations `rows`, but for those that would fill more than `most_fill` entries.
+    """The LU factors of a sparse matrix of expressions, for some or all of its columns.
 
-    `remaining` holds the equations that are left, and `retained` the columns that were not removed.
+    It removes `columns` from the equations `rows`, but for those that would fill more than `most_fill` entries.
+    `remaining` holds the equations that are left (the Schur complement), and `retained` the columns kept back.
     """
 
     def __init__(

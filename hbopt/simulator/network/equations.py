@@ -30,12 +30,13 @@ Combination: TypeAlias = dict[int, Cx]  # a coefficient for each column, or a va
 
 
 def accumulate(total: Combination, key: int, value: Cx) -> None:
+    """Add a value to one entry of a sum. Ground has none."""
     if key != GROUND and not value.is_zero:
         total[key] = total[key] + value if key in total else value
 
 
 def difference(a: Unknown, b: Unknown, gain: Cx | None = None) -> Combination:
-    """gain (x[a] - x[b])."""
+    """The sum gain (x[a] - x[b])."""
     gain = gain or Cx(1.0)
     return {} if a == b else {key: value for key, value in ((a, gain), (b, -gain)) if key != GROUND}
 
@@ -71,7 +72,7 @@ class Flow:
 
 @dataclass
 class Instance:
-    """What one element is in the network."""
+    """One element as it stands in the network: its terminals, their currents, and its nonlinear part."""
 
     name: str
     where: Location | None
@@ -84,6 +85,8 @@ class Instance:
 
 
 class Port(NamedTuple):
+    """A port for S-parameters, from `a` to `b`, with its reference impedance in ohms."""
+
     element: str
     a: Unknown
     b: Unknown
@@ -91,7 +94,7 @@ class Port(NamedTuple):
 
 
 class NoiseSource(NamedTuple):
-    """Noise whose members enter these equations, with a matrix of spectral densities."""
+    """A group of correlated noise sources: the equations that each member enters, and their spectral densities."""
 
     element: str
     members: Sequence[Combination]
@@ -100,18 +103,21 @@ class NoiseSource(NamedTuple):
 
 
 class Network:
-    """`analysis` is "op", "hb" or "ac". Harmonic balance also has `lines`, and `tones` that may vary."""
+    """The modified nodal equations of a circuit for one analysis: "op", "hb" or "ac".
+
+    `frequencies` are in Hz. Harmonic balance also has its `spectrum`, and `tones`, which may vary by outcome.
+    """
 
     def __init__(
         self,
         space: Workspace,
         analysis: str,
         frequencies: NDArray[np.float64],
-        lines: Spectrum | None = None,
+        spectrum: Spectrum | None = None,
         tones: Sequence[Scalar] = (),
     ) -> None:
         self.space, self.analysis, self.frequencies = space, analysis, frequencies
-        self.lines, self.tones = lines, tones
+        self.spectrum, self.tones = spectrum, tones
         self.labels: list[str] = []
         self.states: list[Unknown] = []  # the same ones, in the same order, at DC and for small signals
         self.nodes: dict[str, Unknown] = {GROUND_NODE: GROUND}
@@ -125,9 +131,9 @@ class Network:
         self._leaves: list[Expr] = []
 
         self.omega: Scalar = 0.0 if analysis == "op" else space.table(2 * math.pi * frequencies)
-        if lines is not None and self.tones_vary:
+        if spectrum is not None and self.tones_vary:
             self.omega = g.total(
-                space.table(2 * math.pi * m) * f for m, f in zip(lines.orders.T, tones, strict=True)
+                space.table(2 * math.pi * m) * f for m, f in zip(spectrum.orders.T, tones, strict=True)
             )
         self.dc = self.table(np.arange(len(frequencies)) == 0)
         self.still = self.table(frequencies == 0)  # DC, and any mixing product that falls on it
@@ -156,6 +162,7 @@ class Network:
         return self._leaves[position]
 
     def node(self, name: str) -> Unknown:
+        """The unknown of a node, by its name."""
         if name in GROUND_NAMES:
             return GROUND
         if name not in self.nodes:
@@ -163,6 +170,7 @@ class Network:
         return self.nodes[name]
 
     def instance(self, name: str) -> Instance:
+        """The element of this name."""
         first = self.parts(name)[0]
         if first.name != name:
             raise InputError(

@@ -66,7 +66,7 @@ class _Forest:
 
 
 class Paths:
-    """Collects how elements join their nodes, and then repairs the network."""
+    """The connectivity of a network: which nodes its elements join, at DC and at all, and what feeds them."""
 
     def __init__(self, network: Network) -> None:
         self._network = network
@@ -83,6 +83,7 @@ class Paths:
         return self._network.space.nominal.number(value)
 
     def add(self, a: Unknown, b: Unknown, *, at_dc: bool = True, declared_by: str | None = None) -> None:
+        """Record a conducting path. An element that `declared_by` one feeds no current of its own."""
         self._joined.join(int(a), int(b))
         if at_dc:
             self._joined_at_dc.join(int(a), int(b))
@@ -104,6 +105,7 @@ class Paths:
         self._shorts.append(branch)
 
     def repair(self) -> None:
+        """Open the loops without resistance and tie down the floating parts, or refuse the circuit."""
         self._open_loops()
         network = self._network
         if network.analysis != "op":

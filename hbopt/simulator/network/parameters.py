@@ -21,7 +21,7 @@ Override: TypeAlias = Callable[[Callable[[], Scalar]], Scalar]
 
 
 class ParameterScope:
-    """The value of every parameter, by canonical name."""
+    """The values of a circuit's parameters, by canonical name: numbers, or graphs where `overrides` vary them."""
 
     def __init__(self, circuit: Circuit, overrides: Mapping[str, Override]) -> None:
         self.circuit = circuit
@@ -29,6 +29,7 @@ class ParameterScope:
         self._values: dict[Any, Scalar] = {}
 
     def evaluate(self, tree: Tree, where: Location | None = None) -> Scalar:
+        """The value of an expression of the netlist."""
         if isinstance(tree, Number):
             return tree.value
         value = evaluate(tree, lambda name: self.parameter(name.name), where)
@@ -62,6 +63,7 @@ class ParameterScope:
         return self._values[name]
 
     def kelvin(self, name: str) -> Scalar:
+        """A temperature parameter, which is written in Celsius, in kelvin."""
         return self.parameter(name) + 273.15
 
     def value(self, name: str) -> Scalar:
@@ -86,6 +88,7 @@ class ParameterScope:
         )
 
     def of_element(self, element: Element, key: str) -> Scalar:
+        """An element's value: its own, else its model's, else the device's default."""
         name = f"{element.name}.{key}"
         if key not in element.params and name not in self._overrides:
             return self._inherited(element, key)

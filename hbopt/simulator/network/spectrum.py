@@ -1,4 +1,4 @@
-"""The spectral lines of a harmonic balance, and the FFT that takes them to the time domain.
+"""The spectrum of a harmonic balance, and the FFT that takes it to the time domain.
 
 Several tones span a torus of phases. One closed path over it, on which each tone turns a whole number of
 times, lets a single FFT serve them all; tones need no common period.
@@ -22,7 +22,10 @@ _SAME = 1e-9  # frequencies this close, relative to the highest tone, are one
 
 
 class Spectrum:
-    """The mixing products within the harmonics of each tone: DC first, then by ascending frequency."""
+    """The frequencies of a harmonic balance: DC first, then the tones' mixing products in ascending order.
+
+    Each is a line m f1 + n f2 + ..., with its `orders` (m, n, ...) within the `harmonics` of each tone.
+    """
 
     def __init__(
         self, tones: Sequence[float], harmonics: Sequence[int], max_order: int | None = None

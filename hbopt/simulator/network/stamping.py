@@ -1,4 +1,4 @@
-"""The builder that devices describe themselves to, and the loop that runs it over a circuit."""
+"""Stamping: each element of a circuit adds its terms to the nodal equations."""
 
 from __future__ import annotations
 
@@ -49,7 +49,7 @@ class _Terminal(int):
 
 
 class NeedsBias(Exception):
-    """A small-signal network has a nonlinear device, and was given no operating point."""
+    """The sign that a small-signal network has a nonlinear device, and so needs an operating point."""
 
 
 def _no_bias(a: Unknown, b: Unknown) -> Scalar:
@@ -59,7 +59,7 @@ def _no_bias(a: Unknown, b: Unknown) -> Scalar:
 def stamp(
     network: Network, scope: ParameterScope, bias: Callable[[Unknown, Unknown], Scalar] = _no_bias
 ) -> None:
-    """Fill the network. For small signals, `bias` gives x[a] - x[b] at the operating point."""
+    """Stamp every element into the network. For small signals, `bias` gives x[a] - x[b] at the operating point."""
     elements = scope.circuit.elements.values()
     if not elements:
         raise InputError("the circuit has no elements")
@@ -77,7 +77,7 @@ def stamp(
 
 
 class _Builder:
-    """See `devices.base.Builder`."""
+    """What devices describe themselves to. `devices.base.Builder` documents its methods."""
 
     def __init__(
         self, network: Network, scope: ParameterScope, bias: Callable[[Unknown, Unknown], Scalar]
@@ -264,10 +264,10 @@ class _Builder:
 
     def _line_at(self, frequency: Scalar) -> int:
         network = self._network
-        assert network.lines is not None
-        line = network.lines.find(self.nominal(frequency))
+        assert network.spectrum is not None
+        line = network.spectrum.find(self.nominal(frequency))
         own = g.total(
-            float(m) * tone for m, tone in zip(network.lines.orders[line], network.tones, strict=True)
+            float(m) * tone for m, tone in zip(network.spectrum.orders[line], network.tones, strict=True)
         )
         for leaf in (node for node in g.walk([frequency, own]) if not node.args):
             slopes = [self.nominal(slope) for slope in network.space.derivatives.of([frequency, own], leaf)]
@@ -282,9 +282,11 @@ class _Builder:
         return self._network.table(np.arange(len(self._network.frequencies)) == self._line_at(frequency))
 
     def multiples(self, frequency: Scalar) -> Scalar:
-        lines = self._network.lines
-        assert lines is not None
-        return self._network.table(np.isin(np.arange(len(lines)), lines.multiples(self._line_at(frequency))))
+        spectrum = self._network.spectrum
+        assert spectrum is not None
+        return self._network.table(
+            np.isin(np.arange(len(spectrum)), spectrum.multiples(self._line_at(frequency)))
+        )
 
     def port(self, number: int, a: Unknown, b: Unknown, z0: Scalar) -> None:
         if number in self._network.ports:

@@ -45,7 +45,7 @@ def differentiate(
 
 
 class System:
-    """A matrix Y and its factors."""
+    """A square matrix Y of expressions, with its LU factors and its derivatives."""
 
     def __init__(
         self, rows: Mapping[int, Combination], factors: Elimination, derivatives: Derivatives
@@ -55,11 +55,13 @@ class System:
         self._solutions: dict[object, Solution] = {}
 
     def slopes(self, leaf: Expr) -> dict[int, Combination]:
+        """The derivative of Y with respect to a leaf."""
         if leaf not in self._slopes:
             self._slopes[leaf] = differentiate(self.derivatives, self.rows, leaf)
         return self._slopes[leaf]
 
     def solution(self, constants: Combination, *, transposed: bool = False) -> Solution:
+        """The x of Y x + constants = 0, or of the transposed system."""
         key = (transposed, *((row, z.re, z.im) for row, z in constants.items()))
         if key not in self._solutions:
             self._solutions[key] = Solution(self, constants, transposed)
@@ -81,7 +83,7 @@ class System:
 
 
 class Solution:
-    """The x of Y x + constants = 0, or of the transposed system."""
+    """The solution x of Y x + constants = 0, or of the transposed system, whose entries can be differentiated."""
 
     def __init__(self, system: System, constants: Combination, transposed: bool = False) -> None:
         self._system, self._constants, self._transposed = system, constants, transposed
@@ -100,6 +102,7 @@ class Solution:
         return self._values[key]
 
     def combine(self, weights: Combination) -> Cx:
+        """A weighted sum of its entries."""
         return combine(weights, {key: self[key] for key in weights if key in self.plain})
 
     def disturbance(self, leaf: Expr) -> Combination:
@@ -115,6 +118,7 @@ class Solution:
         return self._disturbances[leaf]
 
     def slope(self, leaf: Expr) -> Solution:
+        """The derivative of x with respect to a leaf, which is a solution of the same system."""
         if leaf not in self._slopes:
             self._slopes[leaf] = Solution(self._system, self.disturbance(leaf), self._transposed)
         return self._slopes[leaf]

@@ -50,7 +50,10 @@ def _compiling() -> Iterator[None]:
 
 @dataclass(frozen=True)
 class CircuitRequest:
-    """What to compile. `parameters` are canonical names; one in `follow` moves with its own expression too."""
+    """What to compile: a circuit, its measures, and the parameters that differ from row to row.
+
+    `parameters` are canonical names; one in `follow` moves with its own expression too.
+    """
 
     circuit: Circuit
     measures: Mapping[str, Measure]
@@ -70,29 +73,32 @@ def _override(x: Scalar, nominal: float, how: str | None) -> Override:
 
 
 class CompiledCircuit:
-    """Pivots, and whatever else needs numbers, are chosen at the row `at`: by default the nominal one."""
+    """A circuit and its measures, compiled for the engine.
 
-    def __init__(self, problem: CircuitRequest, at: Sequence[float] | None = None) -> None:
-        self.problem, self._space = problem, Workspace()
-        self.at = problem.nominal if at is None else at
+    Pivots, and whatever else needs numbers, are chosen at the row `at`: by default the nominal one.
+    """
+
+    def __init__(self, request: CircuitRequest, at: Sequence[float] | None = None) -> None:
+        self.request, self._space = request, Workspace()
+        self.at = request.nominal if at is None else at
         self._programs: dict[tuple[tuple[int, ...], str], CompiledProgram] = {}
         self.outputs: dict[str, Output] = {}
         self._values: list[Scalar] = []
         with _compiling():
             self.points = self._points()
             for name, value in (
-                Measures(self._space, self.points).evaluate(problem.measures, problem.where).items()
+                Measures(self._space, self.points).evaluate(request.measures, request.where).items()
             ):
                 try:
                     self.outputs[name] = self.append(value)
                 except InputError as error:
-                    raise InputError(f"measure '{name}': {error.cause}", problem.where.get(name)) from None
+                    raise InputError(f"measure '{name}': {error.cause}", request.where.get(name)) from None
 
     def _points(self) -> list[SweepPoint]:
-        problem, circuit, space = self.problem, self.problem.circuit, self._space
+        request, circuit, space = self.request, self.request.circuit, self._space
         overrides = {
-            name: _override(space.input(name, value), nominal, problem.follow.get(name))
-            for name, nominal, value in zip(problem.parameters, problem.nominal, self.at, strict=True)
+            name: _override(space.input(name, value), nominal, request.follow.get(name))
+            for name, nominal, value in zip(request.parameters, request.nominal, self.at, strict=True)
         }
         if circuit.step is None:
             return [SweepPoint(space, ParameterScope(circuit, overrides))]
@@ -128,7 +134,7 @@ class CompiledCircuit:
         return not any(point.harmonic for point in self.points)
 
     def program(self, wrt: Sequence[int] = (), method: str = "east") -> CompiledProgram:
-        """Its outputs are the values, then their gradients, then for "hessian" their second derivatives."""
+        """The engine's program for the values, their gradients by the columns `wrt`, and with "hessian" the Hessians."""
         key = (tuple(wrt), method if wrt else "")
         if key not in self._programs:
             with _compiling():

@@ -25,7 +25,7 @@ _KEEP_A_POWER = ("+", "-", "*", "/", "neg", "abs", "mag", "sum", "mean", "min", 
 
 
 class Measures:
-    """Later measures may use earlier ones. One that moves with the step becomes a vector over it."""
+    """An evaluator of measures. Later ones may use earlier ones; one that moves with the step is a vector over it."""
 
     def __init__(self, space: Workspace, points: Sequence[SweepPoint]) -> None:
         self._space, self._points = space, points

@@ -26,7 +26,10 @@ def _ends(network: Network, a: str, b: str | None = None) -> tuple[Unknown, Unkn
 
 
 class SweepPoint:
-    """Each analysis is set up when a measure first asks for it. `at` names the point in messages."""
+    """The analyses of a circuit at one set of parameter values, each set up when a measure first asks for it.
+
+    `at` names the point in messages.
+    """
 
     def __init__(self, space: Workspace, scope: ParameterScope, at: str = "") -> None:
         self._space, self.scope, self._at = space, scope, at

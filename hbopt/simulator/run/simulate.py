@@ -28,10 +28,36 @@ _WITH_CURRENT = ("vsource", "port")
 def simulate(
     circuit: Circuit | str | os.PathLike[str], *, harmonics: int | Sequence[int] | str | None = None
 ) -> Simulation:
-    """Run the analyses of a circuit or a netlist file; without any, find its operating point.
+    """Run the analyses that a netlist asks for; without any, find its operating point.
 
-    `harmonics` replaces the netlist's `numfreq`: one count, one for each tone, or "auto" for as many as the
-    node voltages need.
+    Parameters
+    ----------
+    circuit : Circuit or path
+        The circuit, or its netlist file.
+    harmonics : int, sequence of int or "auto", optional
+        In place of the netlist's `numfreq`: one count for all tones, one for each, or "auto" for as many as
+        the node voltages need.
+
+    Returns
+    -------
+    Simulation
+        With an attribute for each analysis: `op`, `ac`, `hb`, `sp` and `noise`. Voltages are in V, currents
+        in A and frequencies in Hz; phasors are peak values. A sweep has one simulation for each of its `points`.
+
+    Raises
+    ------
+    InputError
+        If the netlist is wrong.
+    SolveError
+        If no solution is found.
+
+    Examples
+    --------
+    >>> import hbopt
+    >>> divider = hbopt.Circuit().add("V1 in 0 SIN(0 2 1G)").add("R1 in out 50").add("R2 out 0 50")
+    >>> result = hbopt.simulate(divider.analysis("hb", "1G"))
+    >>> print(f"{abs(result.hb.v['out'][1]):.3f} V at {result.hb.frequencies[1]:.0e} Hz")
+    1.000 V at 1e+09 Hz
     """
     circuit = circuit if isinstance(circuit, Circuit) else Circuit.load(circuit)
     auto = isinstance(harmonics, str) and harmonics.lower() == "auto"
@@ -100,14 +126,14 @@ def _single(circuit: Circuit, auto: bool) -> Simulation:
 
 
 def _collect(
-    circuit: Circuit, plan: CompiledCircuit, values: Mapping[str, Any], error: float | None
+    circuit: Circuit, compiled: CompiledCircuit, values: Mapping[str, Any], error: float | None
 ) -> Simulation:
     def signals(analysis: str) -> Signals | None:
         names = {kind: [name for name in values if name.startswith(f"{analysis}.{kind}(")] for kind in "vi"}
         if not names["v"]:
             return None
         v, i = ({name[5:-1]: values[name][()] for name in names[kind]} for kind in "vi")
-        return Signals(plan.outputs[names["v"][0]].axis, v, i)
+        return Signals(compiled.outputs[names["v"][0]].axis, v, i)
 
     sp = noise = None
     if circuit.sp:
@@ -154,8 +180,8 @@ def _stepped(circuit: Circuit, auto: bool) -> Simulation:
             end = _single(fixed.with_values({name: at}), auto)
             error = max(error or 0.0, end.truncation_error or 0.0)
             fixed = with_harmonics(fixed, end.harmonics or ())
-        plan = CompiledCircuit(CircuitRequest(fixed, _measures(fixed), [name], step.values[:1]))
-        solved = Solver(plan, cold(plan.at, chained=True)).solve(np.array(step.values)[:, None])
+        compiled = CompiledCircuit(CircuitRequest(fixed, _measures(fixed), [name], step.values[:1]))
+        solved = Solver(compiled, cold(compiled.at, chained=True)).solve(np.array(step.values)[:, None])
         for row, failure in sorted(solved.failures.items())[:1]:
             at = step.values[row]
             raise failure
@@ -166,8 +192,8 @@ def _stepped(circuit: Circuit, auto: bool) -> Simulation:
     points = [
         _collect(
             fixed.with_values({name: at}) if fixed.sp else fixed,
-            plan,
-            {key: output.take(row) for key, output in plan.outputs.items()},
+            compiled,
+            {key: output.take(row) for key, output in compiled.outputs.items()},
             error,
         )
         for at, row in zip(step.values, solved.values, strict=True)

@@ -4,7 +4,7 @@ from __future__ import annotations
 
 from collections.abc import Mapping, Sequence
 from dataclasses import dataclass, fields
-from typing import Any
+from typing import Any, TypeAlias
 
 import numpy as np
 from numpy.typing import NDArray
@@ -13,6 +13,8 @@ from hbopt.results import Cell, Figure, Quantity, Result, Table, Trace, plain
 from hbopt.units import engineering
 
 Array = NDArray[Any]
+#: None, as type checkers should see it where the netlist decides: `result.hb.v` then needs no test first.
+Absent: TypeAlias = Any
 
 _ANALYSES = ("op", "ac", "hb", "sp", "noise")
 _ROWS, _COLUMNS, _TRACES = 40, 6, 8  # what a summary shows; `to_dict` has everything
@@ -21,9 +23,12 @@ _FREQUENCY = "Frequency (Hz)"
 
 @dataclass(frozen=True)
 class Signals:
-    """Node voltages `v` and the currents `i` into voltage sources: numbers at DC, else peak phasors by frequency."""
+    """The node voltages `v` and the currents `i` into voltage sources, by name, in V and A.
 
-    frequencies: Array | None
+    They are numbers at the operating point, and otherwise peak phasors at the `frequencies`, in Hz.
+    """
+
+    frequencies: Array | Absent
     v: Mapping[str, Any]
     i: Mapping[str, Any]
 
@@ -36,13 +41,13 @@ class Signals:
 
 @dataclass(frozen=True)
 class Scattering:
-    """`s[f, i, j]` against the ports' `z0`; for two ports also Rollett's `k` and the maximum power gain."""
+    """S-parameters `s[f, i, j]` against the ports' `z0`; for two ports also Rollett's `k` and the maximum gain."""
 
     frequencies: Array
     s: Array
     z0: Array
-    k: Array | None
-    gmax: Array | None
+    k: Array | Absent
+    gmax: Array | Absent
 
 
 @dataclass(frozen=True)
@@ -52,7 +57,7 @@ class NoiseSpectra:
     frequencies: Array
     output: Array
     input: Array
-    nf: Array | None
+    nf: Array | Absent
 
 
 def _decibels(values: Array) -> Array:
@@ -75,17 +80,17 @@ def _partial(title: str, shown: int, total: int, what: str) -> str:
 
 @dataclass(frozen=True, repr=False)
 class Simulation(Result):
-    """One attribute for each analysis, which is None if it did not run.
+    """The results of a netlist's analyses: an attribute for each, which is None if it did not run.
 
     With a `.step`, `step` has its name and values, and `points` has one simulation for each value.
     `truncation_error` estimates the relative error that the limited `harmonics` cause.
     """
 
-    op: Signals | None = None
-    ac: Signals | None = None
-    hb: Signals | None = None
-    sp: Scattering | None = None
-    noise: NoiseSpectra | None = None
+    op: Signals | Absent = None
+    ac: Signals | Absent = None
+    hb: Signals | Absent = None
+    sp: Scattering | Absent = None
+    noise: NoiseSpectra | Absent = None
     harmonics: tuple[int, ...] | None = None
     truncation_error: float | None = None
     step: tuple[str, Array] | None = None

@@ -1,4 +1,4 @@
-"""Rows in, measures out: a plan with its predictor, and new plans for the rows that its pivots do not suit."""
+"""Solving a compiled circuit for a batch of rows, and compiling it anew for rows that its pivots do not suit."""
 
 from __future__ import annotations
 
@@ -14,41 +14,47 @@ from hbopt.simulator.balance.machine import Machine, cold
 from hbopt.simulator.run import predictor as predictors
 from hbopt.simulator.run.compiled import CompiledCircuit
 
-_MOST_PLANS = 32  # for one batch
+_MOST_RECOMPILATIONS = 32  # for one batch
 _MOST_CAUSES = 20
 
 
 class Solved(NamedTuple):
+    """The outputs for a batch of rows, and why some failed."""
+
     values: Floats  # as the program gives them; NaN in the rows that are not ok
     ok: NDArray[np.bool_]
     failures: dict[int, HboptError]  # of the first rows that failed
 
 
 class Solver:
-    """Without a predictor, rows start from the solution at the plan's own row."""
+    """A compiled circuit with a predictor of its solutions.
 
-    def __init__(self, plan: CompiledCircuit, predictor: Predictor | None = None) -> None:
-        self.plan, self.known_predictor = plan, predictor
+    Without a predictor, rows start from the solution at the row for which the circuit was compiled.
+    """
+
+    def __init__(self, compiled: CompiledCircuit, predictor: Predictor | None = None) -> None:
+        self.compiled, self.known_predictor = compiled, predictor
         self._machines: dict[tuple[tuple[int, ...], str], Machine] = {}
 
     @property
     def predictor(self) -> Predictor:
         if self.known_predictor is None:
-            start = cold(self.plan.at)
-            self.known_predictor = predictors.at_point(self.plan.program(), start, start.center)
+            start = cold(self.compiled.at)
+            self.known_predictor = predictors.at_point(self.compiled.program(), start, start.center)
         return self.known_predictor
 
     def around(self, center: Floats, pilot: Floats) -> Solver:
-        compiled = self.plan.program()
+        """A solver whose predictor is fitted to rows like `pilot`."""
+        program = self.compiled.program()
         return Solver(
-            self.plan,
-            predictors.fitted(compiled, predictors.at_point(compiled, self.predictor, center), pilot),
+            self.compiled,
+            predictors.fitted(program, predictors.at_point(program, self.predictor, center), pilot),
         )
 
     def machine(self, wrt: Sequence[int] = (), method: str = "east") -> Machine:
         key = (tuple(wrt), method)
         if key not in self._machines:
-            self._machines[key] = Machine(self.plan.program(wrt, method), self.predictor)
+            self._machines[key] = Machine(self.compiled.program(wrt, method), self.predictor)
         return self._machines[key]
 
     def stop(self) -> None:
@@ -68,12 +74,14 @@ class Solver:
             for row in np.flatnonzero(~ok)[:_MOST_CAUSES]
         }
         waiting = np.flatnonzero(found.faults[:, 0] == BAD_PIVOT)
-        for _ in range(_MOST_PLANS):
+        for _ in range(_MOST_RECOMPILATIONS):
             if not len(waiting):
                 break
             first = int(waiting[0])
             try:
-                machine = Solver(CompiledCircuit(self.plan.problem, x[first].tolist())).machine(wrt, method)
+                machine = Solver(CompiledCircuit(self.compiled.request, x[first].tolist())).machine(
+                    wrt, method
+                )
             except HboptError as error:
                 failures[first], waiting = error, waiting[1:]
                 continue

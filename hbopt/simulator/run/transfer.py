@@ -24,11 +24,11 @@ _USABLE = 1e-3
 
 @dataclass(frozen=True, repr=False, eq=False)
 class TransferFunction(Result):
-    """H(s) = gain (s - zeros[0]) (s - zeros[1]) ... / ((s - poles[0]) (s - poles[1]) ...), with s in rad/s.
+    """A rational transfer function, as its poles, zeros and gain. Call it with values of s to evaluate it.
 
+    H(s) = gain (s - zeros[0]) (s - zeros[1]) ... / ((s - poles[0]) (s - poles[1]) ...), with s in rad/s.
     `hidden` are natural frequencies that the input does not reach or the output does not see.
     `error` is the largest relative difference found between H(s) and the circuit's own equations.
-    Call it with values of s to evaluate it.
     """
 
     name: str
@@ -234,10 +234,29 @@ def _warn_of_errors(found: TransferFunction, doubt: float) -> None:
 def transfer_function(
     circuit: Circuit | str | os.PathLike[str], output: str, source: str | None = None
 ) -> TransferFunction:
-    """H(s) of a lumped circuit, linearized at its operating point.
+    """The transfer function H(s) of a lumped circuit, linearized at its operating point.
 
-    `output` is a node, "v(a,b)", "i(element)" or "s(2,1)". `source` names the independent source that is
-    the input; by default it is the one with an AC value. A warning says where the result is not accurate.
+    Parameters
+    ----------
+    circuit : Circuit or path
+        The circuit, or its netlist file. It may have no lines, delays or tables of S-parameters.
+    output : str
+        A node, "v(a,b)", "i(element)" or "s(2,1)".
+    source : str, optional
+        The independent source that is the input; by default the one with an AC value.
+
+    Returns
+    -------
+    TransferFunction
+        Its `poles` and `zeros` are in rad/s, and H is in the output's unit over the source's. A warning says
+        where the result is not accurate.
+
+    Examples
+    --------
+    >>> import hbopt
+    >>> lowpass = hbopt.Circuit().add("V1 in 0 AC 1").add("R1 in out 1k").add("C1 out 0 1u")
+    >>> print(hbopt.transfer_function(lowpass, "out").text)
+    1000 / (s + 1000)
     """
     if not isinstance(circuit, Circuit):
         circuit = Circuit.load(circuit)
