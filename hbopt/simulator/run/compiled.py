@@ -134,7 +134,7 @@ class CompiledCircuit:
         return not any(point.harmonic for point in self.points)
 
     def program(self, wrt: Sequence[int] = (), method: str = "east") -> CompiledProgram:
-        """The engine's program for the values, their gradients by the columns `wrt`, and with "hessian" the Hessians."""
+        """The engine's program for the values, their gradients by the columns `wrt`, and perhaps their Hessians."""
         key = (tuple(wrt), method if wrt else "")
         if key not in self._programs:
             with _compiling():

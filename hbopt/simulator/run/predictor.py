@@ -40,7 +40,7 @@ def at_point(compiled: CompiledProgram, start: Predictor, center: Floats) -> Pre
 
 
 def fitted(compiled: CompiledProgram, start: Predictor, pilot: Floats) -> Predictor:
-    """Improve a predictor `at_point` for rows like `pilot`, and stop Newton's method as early as their measures allow."""
+    """Improve a predictor `at_point` for rows like `pilot`, and stop iterating as early as their measures allow."""
     if not start.coefficients or len(pilot) < 2:
         return start
     pilot = pilot[:_MOST_PILOTS]
