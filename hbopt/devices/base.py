@@ -1,4 +1,7 @@
-"""What a device is: a function that describes itself to a `Builder`, and the registry of them."""
+"""The interface between devices and the simulator, and the registry of devices.
+
+A device is a function that stamps its equations through a `Builder`, reading its values from `Params`.
+"""
 
 from __future__ import annotations
 
@@ -19,7 +22,10 @@ GROUND: Unknown = -1
 
 
 class Params(Protocol):
-    """An element's values: its own, else its model's, else the defaults. `p["is"]` reaches keywords."""
+    """An element's parameter values: its own, else its model's, else the defaults.
+
+    A name that is a Python keyword is read as `p["is"]`.
+    """
 
     def __getattr__(self, name: str) -> Scalar: ...
 
@@ -30,9 +36,10 @@ class Params(Protocol):
 
 
 class Builder(Protocol):
-    """What a device may say about itself. Currents flow from `a` through the device to `b`.
+    """The stamping interface, through which a device adds its equations to the circuit's.
 
-    Values are floats or expressions, so that one description serves every analysis, outcome and derivative.
+    Currents flow from `a` through the device to `b`. Values are floats or expressions, so that one
+    description serves every analysis, outcome and derivative.
     """
 
     name: str
@@ -56,7 +63,7 @@ class Builder(Protocol):
         """The values of another element."""
 
     def node_named(self, name: str) -> Unknown:
-        """Any node of the circuit."""
+        """The node of the circuit that has this name."""
 
     def branch_of(self, element: str) -> Unknown:
         """The branch current of another element: a voltage source or an inductor."""
@@ -67,10 +74,10 @@ class Builder(Protocol):
     # The linear part
 
     def admittance(self, a: Unknown, b: Unknown, y: Number) -> None:
-        """A current y (va - vb)."""
+        """Stamp an admittance: the current y (va - vb)."""
 
     def transfer(self, a: Unknown, b: Unknown, c: Unknown, d: Unknown, gain: Number) -> None:
-        """Add gain (x[c] - x[d]) to equation `a` and subtract it from equation `b`."""
+        """Stamp a controlled source: add gain (x[c] - x[d]) to equation `a`, and subtract it from `b`."""
 
     def branch(self, a: Unknown, b: Unknown, z: Number = 0.0, *, voltage: bool = True) -> Unknown:
         """A new current i from `a` to `b`, with the equation va - vb - z i + (what is added to it) = 0.
@@ -86,7 +93,7 @@ class Builder(Protocol):
         """A resistance, which may be zero, with its thermal noise."""
 
     def behind(self, a: Unknown, r: Scalar, label: str, kelvin: Scalar) -> Unknown:
-        """The internal node behind a series `resistor`; `a` itself if that is always zero."""
+        """Stamp a series resistor at `a`, and return the internal node; `a` itself if r is always zero."""
 
     def table(self, function: Callable[[NDArray[np.float64]], NDArray[Any]]) -> Cx:
         """Data by frequency: `function` maps frequencies in Hz to complex values."""
@@ -94,9 +101,10 @@ class Builder(Protocol):
     # Sources
 
     def drive(self, a: Unknown, b: Unknown, value: Number) -> None:
-        """Add a constant to equation `a` and subtract it from `b`: between nodes, a current source.
+        """Stamp an independent source: add a constant to equation `a`, and subtract it from `b`.
 
-        In "hb" the value is the one-sided peak phasor at each frequency; build it from `dc` and `line`.
+        Between nodes that is a current source. In "hb" the value is the one-sided peak phasor at each
+        frequency; build it from `dc` and `line`.
         """
 
     @property
@@ -115,22 +123,28 @@ class Builder(Protocol):
     # The nonlinear part
 
     def voltage(self, a: Unknown, b: Unknown = GROUND, *, delay: Scalar = 0.0) -> Scalar:
-        """A control: the waveform x[a] - x[b]. Each distinct one adds unknowns, so derive what you can."""
+        """A controlling voltage (a control): the waveform x[a] - x[b], delayed by `delay` seconds.
+
+        Each distinct one adds unknowns to Newton's method, so derive what you can from the others.
+        """
 
     def junction(self, a: Unknown, b: Unknown, vt: Scalar, isat: Scalar, bv: Scalar | None = None) -> Scalar:
-        """As `voltage`, across isat exp(v / vt), with breakdown near -bv: Newton's steps are limited."""
+        """A controlling voltage across a pn junction, on which Newton's steps are limited.
+
+        The junction carries isat exp(v / vt), and breaks down near -bv.
+        """
 
     def held(self, value: Scalar) -> Scalar:
-        """`value`, a function of controls, which small-signal analyses hold at its operating point."""
+        """A function of controls that small-signal analyses treat as a constant, at its bias value."""
 
     def current(self, a: Unknown, b: Unknown, i: Scalar, *, factor: Number = 1.0) -> None:
-        """A current that is a function of controls, added as `drive` adds, after a linear filter `factor`."""
+        """Stamp a nonlinear current, a function of controls, after a linear filter `factor`."""
 
     def charge(self, a: Unknown, b: Unknown, q: Scalar) -> None:
-        """A charge that is a function of controls; its derivative in time flows from `a` to `b`."""
+        """Stamp a nonlinear charge, a function of controls. Its rate of change flows from `a` to `b`."""
 
     def noise(self, a: Unknown, b: Unknown, density: Scalar, label: str) -> None:
-        """An independent noise source, added as `drive` adds: A^2/Hz, a function of controls and `omega`."""
+        """Stamp an independent noise current. Its density, in A^2/Hz, may depend on controls and `omega`."""
 
     def correlated_noise(
         self, rows: Sequence[Unknown], matrix: Sequence[Sequence[Number]], label: str, caveat: str = ""

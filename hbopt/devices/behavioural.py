@@ -4,7 +4,7 @@ from __future__ import annotations
 
 from hbopt.compiler.graph import Expr, Scalar
 from hbopt.devices.base import GROUND, Builder, Device, Params, Unknown, register
-from hbopt.devices.equations import Equations
+from hbopt.devices.equations import UserEquations
 from hbopt.devices.physics import THERMAL, Heat, positive
 from hbopt.errors import InputError
 from hbopt.language.evaluate import evaluate
@@ -12,7 +12,8 @@ from hbopt.language.parse import unparse
 from hbopt.language.tree import Call, Name, Probe, Tree
 
 
-def _value(d: Builder, equations: Equations, tree: Tree) -> Scalar:
+def _value(d: Builder, equations: UserEquations, tree: Tree) -> Scalar:
+    """The expression's value, as a function of the circuit's voltages and currents."""
     rates: dict[str, Scalar] = {}
 
     def with_rates(node: Tree) -> Tree:
@@ -46,8 +47,8 @@ def _value(d: Builder, equations: Equations, tree: Tree) -> Scalar:
 
 
 def _source(d: Builder, p: Params, a: Unknown, b: Unknown, copies: Scalar) -> None:
-    """Let the expression's value flow from `a` to `b`."""
-    equations, tree = Equations(d), d.data["expression"]
+    """Stamp the expression's value as a current from `a` to `b`."""
+    equations, tree = UserEquations(d), d.data["expression"]
     factor = copies * Heat.of(d, p).drift(p.tc1, p.tc2)
     if isinstance(tree, Call) and tree.function == "ddt":
         equations.charge(a, b, _value(d, equations, tree.args[0]) * factor)
@@ -57,10 +58,12 @@ def _source(d: Builder, p: Params, a: Unknown, b: Unknown, copies: Scalar) -> No
 
 
 def bvoltage(d: Builder, p: Params) -> None:
+    """A behavioural voltage source, `B a b V=...`."""
     _source(d, p, GROUND, d.branch(*d.terminals), 1.0)
 
 
 def bcurrent(d: Builder, p: Params) -> None:
+    """A behavioural current source, `B a b I=...`."""
     positive(d, p, "m")
     a, b = d.terminals
     _source(d, p, a, b, p.m)

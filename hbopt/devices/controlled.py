@@ -10,21 +10,24 @@ from hbopt.devices.physics import at_least, inverse_or_zero, positive, units
 
 
 def _gain(d: Builder, p: Params) -> Cx:
-    """gain exp(-j omega td) / (1 + j f / fc)."""
+    """The gain with its delay and pole: gain exp(-j omega td) / (1 + j f / fc)."""
     return (d.s * -p.td).exp() * p.gain / (d.s * (inverse_or_zero(p.fc) / (2 * math.pi)) + 1.0)
 
 
 def _control(d: Builder) -> tuple[Unknown, Unknown]:
+    """The two unknowns whose difference controls the source."""
     if len(d.terminals) == 4:
         return d.terminals[2], d.terminals[3]
     return d.branch_of(d.data["control"]), GROUND
 
 
 def controlled_voltage(d: Builder, p: Params) -> None:
+    """A voltage source controlled by a voltage (E) or a current (H)."""
     d.transfer(GROUND, d.branch(d.terminals[0], d.terminals[1]), *_control(d), _gain(d, p))
 
 
 def controlled_current(d: Builder, p: Params) -> None:
+    """A current source controlled by a voltage (G) or a current (F)."""
     positive(d, p, "m")
     a, b = d.terminals[:2]
     control = _control(d)
@@ -34,7 +37,7 @@ def controlled_current(d: Builder, p: Params) -> None:
 
 
 def opamp(d: Builder, p: Params) -> None:
-    """One pole: the inverse gain is 1 / a0 + j f / gb, and either term may be absent."""
+    """An op-amp with one pole. Its inverse gain is 1 / a0 + j f / gb, and either term may be absent."""
     out, plus, minus = d.terminals
     at_least(d, p, "a0 gb")
     row = d.branch(out, GROUND, voltage=False)

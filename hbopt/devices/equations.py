@@ -1,4 +1,4 @@
-"""Currents and charges that users write, made as cheap and as safe to solve as a built-in device's.
+"""Stamping of equations that users write, as cheap and as safe to solve as a built-in device's.
 
 Terms that are linear in the voltages go to the linear network, where they add no unknowns to Newton's
 method, and steep exponentials are marked as junctions, so that its steps across them are limited.
@@ -17,41 +17,45 @@ from hbopt.devices.base import GROUND, Builder, Unknown
 _STEEP = 4.0  # per volt; Newton's own damping copes with a gentler exponential
 
 
-class _Probe(NamedTuple):
+class _Voltage(NamedTuple):
+    """A voltage that the equations read: x[a] - x[b], delayed."""
+
     a: Unknown
     b: Unknown
     delay: Scalar
 
 
-class _Split(NamedTuple):
-    """A value as a constant, multiples of voltages, and what is not linear."""
+class _LinearSplit(NamedTuple):
+    """A value split into a constant, multiples of voltages, and the nonlinear rest."""
 
     constant: Scalar
     slopes: dict[Expr, Scalar]
     rest: Scalar
 
 
-class _Flow(NamedTuple):
+class _Contribution(NamedTuple):
+    """A current, a charge or a noise density from `a` to `b`."""
+
     a: Unknown
     b: Unknown
     value: Scalar
     kind: str  # "current" or "charge"; otherwise the label of a noise source
 
 
-def moves(x: Scalar) -> bool:
+def depends_on_signals(x: Scalar) -> bool:
     """Whether `x` depends on a voltage or a current of the circuit."""
     return isinstance(x, Expr) and bool(x.varies & PER_SAMPLE)
 
 
-def _split(value: Scalar) -> _Split:
-    """Push weights from the root down through sums and constant factors."""
-    if not isinstance(value, Expr) or not moves(value):
-        return _Split(value, {}, 0.0)
+def _split(value: Scalar) -> _LinearSplit:
+    """Separate a value's linear terms, by pushing weights down through sums and constant factors."""
+    if not isinstance(value, Expr) or not depends_on_signals(value):
+        return _LinearSplit(value, {}, 0.0)
     weights: dict[Expr, Scalar] = {value: 1.0}
     constant: Scalar = 0.0
     rest: Scalar = 0.0
     slopes = {}
-    for node in reversed(g.walk([value], stop=lambda node: not moves(node))):
+    for node in reversed(g.walk([value], stop=lambda node: not depends_on_signals(node))):
         if node not in weights:
             continue
         weight = weights[node]
@@ -62,44 +66,46 @@ def _split(value: Scalar) -> _Split:
             parts = [(node.args[0], weight), (node.args[1], weight if node.op == "add" else -weight)]
         elif node.op == "neg":
             parts = [(node.args[0], -weight)]
-        elif node.op == "mul" and not all(map(moves, node.args)):
-            factor, term = sorted(node.args, key=moves)
+        elif node.op == "mul" and not all(map(depends_on_signals, node.args)):
+            factor, term = sorted(node.args, key=depends_on_signals)
             parts = [(term, weight * factor)]
         else:
             rest += weight * node
         for part, share in parts:
-            if isinstance(part, Expr) and moves(part):
+            if isinstance(part, Expr) and depends_on_signals(part):
                 weights[part] = weights.get(part, 0.0) + share
             else:
                 constant += share * part
-    return _Split(constant, slopes, rest)
+    return _LinearSplit(constant, slopes, rest)
 
 
-class Equations:
-    """Collects one element's equations; `finish` hands them to the builder."""
+class UserEquations:
+    """One element's currents, charges and noise, collected until `finish` stamps them."""
 
     def __init__(self, d: Builder) -> None:
         self._d = d
-        self._leaves: dict[_Probe, Expr] = {}
-        self._flows: list[_Flow] = []
+        self._leaves: dict[_Voltage, Expr] = {}
+        self._flows: list[_Contribution] = []
 
     def voltage(self, a: Unknown, b: Unknown = GROUND, delay: Scalar = 0.0) -> Scalar:
+        """The voltage x[a] - x[b]. It becomes a control only if a nonlinear term uses it."""
         if a == b:
             return 0.0
-        if _Probe(b, a, delay) in self._leaves:
-            return -self._leaves[_Probe(b, a, delay)]
-        return self._leaves.setdefault(_Probe(a, b, delay), g.leaf("voltage", PER_SAMPLE))
+        if _Voltage(b, a, delay) in self._leaves:
+            return -self._leaves[_Voltage(b, a, delay)]
+        return self._leaves.setdefault(_Voltage(a, b, delay), g.leaf("voltage", PER_SAMPLE))
 
     def current(self, a: Unknown, b: Unknown, i: Scalar) -> None:
-        self._flows.append(_Flow(a, b, i, "current"))
+        self._flows.append(_Contribution(a, b, i, "current"))
 
     def charge(self, a: Unknown, b: Unknown, q: Scalar) -> None:
-        self._flows.append(_Flow(a, b, q, "charge"))
+        self._flows.append(_Contribution(a, b, q, "charge"))
 
     def noise(self, a: Unknown, b: Unknown, density: Scalar, label: str) -> None:
-        self._flows.append(_Flow(a, b, density, label))
+        self._flows.append(_Contribution(a, b, density, label))
 
     def finish(self) -> None:
+        """Stamp the linear terms, then the rest on the controls that it needs."""
         d = self._d
         probes = {leaf: probe for probe, leaf in self._leaves.items()}
         flows = [flow._replace(value=self._stamp_linear(flow, probes)) for flow in self._flows]
@@ -119,7 +125,7 @@ class Equations:
             else:
                 d.noise(a, b, value, kind)
 
-    def _stamp_linear(self, flow: _Flow, probes: dict[Expr, _Probe]) -> Scalar:
+    def _stamp_linear(self, flow: _Contribution, probes: dict[Expr, _Voltage]) -> Scalar:
         """Stamp what is linear in a current or a charge, and return what is left."""
         d, (a, b, value, kind) = self._d, flow
         if kind not in ("current", "charge"):
@@ -137,15 +143,15 @@ class Equations:
         return rest
 
     def _junctions(self, currents: list[Scalar]) -> dict[Expr, dict[bool, tuple[Scalar, float]]]:
-        """For each voltage and direction (rising or not): vt and isat of a term isat exp(v / vt)."""
+        """The junctions in `currents`: vt and isat of isat exp(v / vt), by voltage and direction."""
         found: dict[Expr, dict[bool, tuple[Scalar, float]]] = {}
         at_rest: dict[Expr, Scalar] = dict.fromkeys(self._leaves.values(), 0.0)
         for node in g.walk(currents):
-            if node.op != "exp" or not moves(node):
+            if node.op != "exp" or not depends_on_signals(node):
                 continue
             argument = node.args[0]
             while isinstance(argument, Expr) and argument.op in ("min", "max"):
-                argument = max(argument.args, key=moves)
+                argument = max(argument.args, key=depends_on_signals)
             constant, slopes, rest = _split(argument)
             if len(slopes) != 1 or not is_zero(rest):
                 continue
@@ -168,7 +174,7 @@ class Equations:
                 found.setdefault(leaf, {}).setdefault(steepness > 0, (1 / g.fabs(slope), math.exp(log_isat)))
         return found
 
-    def _control(self, probe: _Probe, sides: dict[bool, tuple[Scalar, float]]) -> Scalar:
+    def _control(self, probe: _Voltage, sides: dict[bool, tuple[Scalar, float]]) -> Scalar:
         d, (a, b, delay) = self._d, probe
         if not sides or not is_zero(delay):
             return d.voltage(a, b, delay=delay)

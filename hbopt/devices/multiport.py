@@ -18,7 +18,7 @@ Port: TypeAlias = tuple[Unknown, Unknown]
 
 
 def stamp(d: Builder, ports: Sequence[Port], on_v: Matrix, on_i: Matrix) -> list[Unknown]:
-    """Add the equations, with one branch for the current into each port. Returns their rows."""
+    """Stamp a network, with one branch for the current into each port. Returns the equations' rows."""
     rows = [d.branch(a, b, voltage=False) for a, b in ports]
     for row, voltages, currents in zip(rows, on_v, on_i, strict=True):
         for port, branch, y, z in zip(ports, rows, voltages, currents, strict=True):
@@ -30,7 +30,7 @@ def stamp(d: Builder, ports: Sequence[Port], on_v: Matrix, on_i: Matrix) -> list
 
 
 def thermal_noise(d: Builder, rows: Sequence[Unknown], on_v: Matrix, on_i: Matrix, kelvin: Scalar) -> None:
-    """The noise of a passive network, which its loss fixes: -2kT (on_v on_i^H + on_i on_v^H)."""
+    """Stamp the thermal noise of a passive network: -2kT (on_v on_i^H + on_i on_v^H)."""
     span = range(len(rows))
     half = [[sum((on_v[j][n] * on_i[k][n].conj() for n in span), Cx(0.0)) for k in span] for j in span]
     scale = -2 * BOLTZMANN * kelvin

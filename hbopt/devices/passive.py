@@ -21,6 +21,7 @@ def _scaled(d: Builder, p: Params, name: str) -> Scalar:
 
 
 def resistor(d: Builder, p: Params) -> None:
+    """A resistor with its thermal noise."""
     a, b = d.terminals
     heat = Heat.of(d, p)
     r = _scaled(d, p, "r") * g.power(1.01, p.tce * heat.rise) / p.m
@@ -28,6 +29,7 @@ def resistor(d: Builder, p: Params) -> None:
 
 
 def capacitor(d: Builder, p: Params) -> None:
+    """A capacitor, with series resistance and inductance, and parallel resistance."""
     a, b = d.terminals
     at_least(d, p, "rser lser rpar")
     t = Heat.of(d, p).now
@@ -44,6 +46,7 @@ def capacitor(d: Builder, p: Params) -> None:
 
 
 def inductor(d: Builder, p: Params) -> None:
+    """An inductor, with series resistance, and parallel resistance and capacitance."""
     a, b = d.terminals
     at_least(d, p, "rser rpar cpar")
     t = Heat.of(d, p).now

@@ -1,4 +1,4 @@
-"""What several device families share: constants, checks, temperature laws and the pn junction."""
+"""Physics that device families share: constants, range checks, temperature laws and the pn junction."""
 
 from __future__ import annotations
 
@@ -31,7 +31,7 @@ _HUGE_CURRENT = 1e7  # amperes, above which an exponential goes on as a straight
 
 
 def units(**names: str) -> dict[str, str]:
-    """Turn `V="vj bv"` into a unit for each parameter."""
+    """A table of each parameter's unit, from arguments such as `V="vj bv"`."""
     return {name: unit for unit, listed in names.items() for name in listed.split()}
 
 
@@ -57,7 +57,7 @@ def between(d: Builder, p: Params, names: str, low: float, high: float) -> None:
 
 
 def given_or(p: Params, name: str, default: Scalar) -> Scalar:
-    """A value whose default depends on other values."""
+    """A parameter's value if it is given, else `default`, which may depend on other values."""
     return p[name] if p.given(name) else default
 
 
@@ -72,7 +72,10 @@ def off_zero(x: Scalar) -> Scalar:
 
 
 def polarity(n_type: bool) -> Callable[[Unknown, Unknown], tuple[Unknown, Unknown]]:
-    """Equations are written for an n-type device; a p-type one has each pair of nodes the other way round."""
+    """A function that orders a pair of nodes: as given for an n-type device, swapped for a p-type one.
+
+    Equations are written for the n-type device.
+    """
     return (lambda a, b: (a, b)) if n_type else (lambda a, b: (b, a))
 
 
@@ -86,13 +89,14 @@ def kelvin(d: Builder, p: Params) -> Scalar:
 
 @dataclass(frozen=True)
 class Heat:
-    """An element's temperature, and the one at which its model was measured, in kelvin."""
+    """An element's temperature and its model's nominal one, in kelvin, with SPICE's temperature laws."""
 
     now: Scalar
     measured: Scalar
 
     @staticmethod
     def of(d: Builder, p: Params) -> Heat:
+        """The temperatures of an element."""
         measured = p.tnom + ZERO_CELSIUS if p.given("tnom") else d.tnom
         if not d.nominal(measured) > 0:
             raise InputError("tnom must be above -273.15 C")
@@ -100,7 +104,10 @@ class Heat:
 
     @staticmethod
     def of_junction(d: Builder, p: Params) -> Heat:
-        """Only a linear element may be at 0 K, as macromodels' noiseless resistors are."""
+        """The temperatures of a semiconductor, which must be above 0 K.
+
+        Only a linear element may be at 0 K, as macromodels' noiseless resistors are.
+        """
         heat = Heat.of(d, p)
         if not d.nominal(heat.now):
             raise InputError("the temperature must be above -273.15 C")
@@ -108,14 +115,17 @@ class Heat:
 
     @property
     def vt(self) -> Scalar:
+        """The thermal voltage kT/q."""
         return BOLTZMANN / CHARGE * self.now
 
     @property
     def rise(self) -> Scalar:
+        """The temperature above the nominal one."""
         return self.now - self.measured
 
     @property
     def ratio(self) -> Scalar:
+        """The temperature over the nominal one."""
         return 1.0 if is_zero(self.rise) else self.now / self.measured
 
     def drift(self, first: Scalar, second: Scalar = 0.0) -> Scalar:
@@ -142,7 +152,7 @@ class Heat:
 
 
 def band_gap(t: Scalar) -> Scalar:
-    """Silicon's, in volts, at `t` kelvin."""
+    """The band gap of silicon at `t` kelvin, in volts."""
     return 1.16 - 7.02e-4 * t * t / (t + 1108)
 
 
@@ -151,7 +161,7 @@ def _potential_shift(t: Scalar) -> Scalar:
 
 
 def growth(d: Builder, x: Scalar, isat: Scalar) -> Scalar:
-    """exp(x), which goes on as a straight line once `isat` times it is beyond any real current."""
+    """A limited exponential: exp(x), continued as a straight line once isat exp(x) is beyond any current."""
     size = abs(d.nominal(isat))
     limit = min(max(math.log(_HUGE_CURRENT) - math.log(size), 20.0), 300.0) if size else 60.0
     held = g.minimum(x, limit)
@@ -159,7 +169,7 @@ def growth(d: Builder, x: Scalar, isat: Scalar) -> Scalar:
 
 
 def reverse_tail(x: Scalar) -> Scalar:
-    """What SPICE puts in place of exp(x) below x = -3: a cubic that joins it smoothly."""
+    """A junction's reverse characteristic: the cubic that SPICE puts in place of exp(x) below x = -3."""
     return g.div(-((3 / math.e) ** 3), x * x * x)
 
 
@@ -172,12 +182,12 @@ def junction_current(d: Builder, v: Scalar, isat: Scalar, vt: Scalar) -> Scalar:
 
 
 def recombination_current(d: Builder, v: Scalar, isr: Scalar, vt: Scalar, vj: Scalar, m: Scalar) -> Scalar:
-    """PSpice's, which grows with the width of the depletion layer."""
+    """PSpice's recombination current, which grows with the width of the depletion layer."""
     return isr * (growth(d, v / vt, isr) - 1) * g.power(g.power(1 - v / vj, 2.0) + 0.005, m / 2)
 
 
 def depletion_charge(d: Builder, v: Scalar, cj: Scalar, vj: Scalar, m: Scalar, fc: Scalar) -> Scalar:
-    """The charge of cj (1 - v / vj)^-m, whose capacitance goes on as a straight line above fc vj."""
+    """A depletion layer's charge. Its capacitance is cj (1 - v / vj)^-m, and linear above fc vj."""
     if is_zero(cj) or is_zero(m):
         return cj * v
     if not d.nominal(vj) > 0:
@@ -194,12 +204,13 @@ def depletion_charge(d: Builder, v: Scalar, cj: Scalar, vj: Scalar, m: Scalar, f
 
 
 def shot_noise(d: Builder, a: Unknown, b: Unknown, i: Scalar, label: str) -> None:
+    """Stamp the shot noise of the current `i`, 2 q |i|."""
     if not is_zero(i):
         d.noise(a, b, 2 * CHARGE * g.fabs(i), label)
 
 
 def flicker_noise(d: Builder, a: Unknown, b: Unknown, i: Scalar, kf: Scalar, af: Scalar, m: Scalar) -> None:
-    """kf i^af / f from each of `m` devices that share the current `i`."""
+    """Stamp flicker noise: kf i^af / f from each of `m` devices that share the current `i`."""
     if not is_zero(kf) and not is_zero(d.omega):
         each = g.power(g.maximum(g.fabs(i / m), 1e-38), af)
         d.noise(a, b, m * kf * 2 * math.pi / d.omega * each, "flicker")

@@ -17,12 +17,15 @@ from hbopt.errors import InputError, warn
 _DEGREE = math.pi / 180
 
 
-class _Corner(NamedTuple):
+class _Breakpoint(NamedTuple):
+    """A point of a piecewise-linear waveform."""
+
     time: Scalar
     value: Scalar
 
 
 def _turn(angle: Scalar) -> Cx:
+    """The unit phasor exp(j angle)."""
     return Cx(g.cos(angle), g.sin(angle))
 
 
@@ -31,6 +34,7 @@ def _sine_start(d: Builder, p: Params) -> Scalar:
 
 
 def _sine(d: Builder, p: Params) -> Cx:
+    """The spectrum of a SIN waveform."""
     if d.nominal(p.theta):
         raise InputError("a damped SIN has no steady state: its fifth value, theta, must be 0")
     if isinstance(p.dc, Expr) and not isinstance(p.vo, Expr):
@@ -48,10 +52,10 @@ def _sine(d: Builder, p: Params) -> Cx:
     return mean + Cx(g.sin(angle), -g.cos(angle)) * (p.va * d.line(p.freq))
 
 
-def _polygon(d: Builder, corners: Sequence[_Corner], delay: Scalar) -> Cx:
+def _polygon(d: Builder, corners: Sequence[_Breakpoint], delay: Scalar) -> Cx:
     """The spectrum of the wave that repeats the straight lines through `corners`."""
     period = corners[-1].time - corners[0].time
-    sides = list(itertools.pairwise([*corners, _Corner(corners[-1].time, corners[0].value)]))
+    sides = list(itertools.pairwise([*corners, _Breakpoint(corners[-1].time, corners[0].value)]))
     area = g.total((a.value + b.value) * (b.time - a.time) for a, b in sides)
     mean = Cx(area / (2 * period) * d.dc)
     lines = d.multiples(1 / period)
@@ -67,6 +71,7 @@ def _polygon(d: Builder, corners: Sequence[_Corner], delay: Scalar) -> Cx:
 
 
 def _settled(d: Builder, value: Scalar, advice: str) -> Cx:
+    """The spectrum of a waveform that does not repeat: its final value, with a warning."""
     warn(
         f"{d.name}: the waveform does not repeat, so harmonic balance uses its final value, "
         f"{d.nominal(value):g}; {advice}"
@@ -75,6 +80,7 @@ def _settled(d: Builder, value: Scalar, advice: str) -> Cx:
 
 
 def _pulse(d: Builder, p: Params) -> Cx:
+    """The spectrum of a PULSE waveform."""
     at_least(d, p, "tr tf pw per")
     if not d.nominal(p.per):
         return _settled(d, p.v1 if d.nominal(p.pw) else p.v2, "give PULSE a period to repeat it")
@@ -82,12 +88,12 @@ def _pulse(d: Builder, p: Params) -> Cx:
     if d.nominal(end) > d.nominal(p.per) * (1 + 1e-9):
         raise InputError("PULSE's rise time, width and fall time add up to more than its period")
     shape = [(0.0, p.v1), (p.tr, p.v2), (p.tr + p.pw, p.v2), (end, p.v1), (p.per, p.v1)]
-    return _polygon(d, [_Corner(*corner) for corner in shape], p.td)
+    return _polygon(d, [_Breakpoint(*corner) for corner in shape], p.td)
 
 
-def _corners(d: Builder, p: Params) -> list[_Corner]:
+def _corners(d: Builder, p: Params) -> list[_Breakpoint]:
     indices = itertools.takewhile(lambda k: p.given(f"t{k}"), itertools.count())
-    corners = [_Corner(p[f"t{k}"], p[f"v{k}"]) for k in indices]
+    corners = [_Breakpoint(p[f"t{k}"], p[f"v{k}"]) for k in indices]
     if not corners:
         raise InputError("PWL needs at least one time and value")
     if any(d.nominal(b.time) < d.nominal(a.time) for a, b in itertools.pairwise(corners)):
@@ -95,7 +101,7 @@ def _corners(d: Builder, p: Params) -> list[_Corner]:
     return corners
 
 
-def _pwl_at(d: Builder, corners: Sequence[_Corner], time: Scalar) -> Scalar:
+def _pwl_at(d: Builder, corners: Sequence[_Breakpoint], time: Scalar) -> Scalar:
     if d.nominal(time) <= d.nominal(corners[0].time):
         return corners[0].value
     for a, b in itertools.pairwise(corners):
@@ -105,6 +111,7 @@ def _pwl_at(d: Builder, corners: Sequence[_Corner], time: Scalar) -> Scalar:
 
 
 def _pwl(d: Builder, p: Params) -> Cx:
+    """The spectrum of a PWL waveform."""
     corners = _corners(d, p)
     if not p.given("r") or d.nominal(p.r) < 0:
         return _settled(d, corners[-1].value, "add r=0 to repeat it")
@@ -112,7 +119,7 @@ def _pwl(d: Builder, p: Params) -> Cx:
     if not later:
         raise InputError("PWL's repeat time r must come before its last time")
     same = [corner.value for corner in corners if d.nominal(corner.time) == d.nominal(p.r)]
-    return _polygon(d, [_Corner(p.r, same[-1] if same else _pwl_at(d, corners, p.r)), *later], p.td)
+    return _polygon(d, [_Breakpoint(p.r, same[-1] if same else _pwl_at(d, corners, p.r)), *later], p.td)
 
 
 # Each waveform's value at time zero, and its steady-state spectrum.
@@ -134,6 +141,7 @@ def _excitation(d: Builder, p: Params) -> Cx:
 
 
 def _port(d: Builder, p: Params, key: str) -> None:
+    """A port: a source behind the resistance z0."""
     a, b = d.terminals
     positive(d, p, "z0")
     number = d.nominal(p[key])
@@ -145,6 +153,7 @@ def _port(d: Builder, p: Params, key: str) -> None:
 
 
 def vsource(d: Builder, p: Params) -> None:
+    """An independent voltage source; with `portnum`, a port."""
     at_least(d, p, "rser cpar")
     d.admittance(d.terminals[0], d.terminals[1], d.s * p.cpar)
     if p.given("portnum"):
@@ -162,6 +171,7 @@ def vsource(d: Builder, p: Params) -> None:
 
 
 def isource(d: Builder, p: Params) -> None:
+    """An independent current source."""
     a, b = d.terminals
     positive(d, p, "m")
     d.drive(a, b, _excitation(d, p) * p.m)

@@ -38,7 +38,10 @@ def _adjoint(matrices: Complex) -> Complex:
 
 
 def _at_dc(f: Real, s: Complex) -> Real:
-    """S at DC. Its real part is even in frequency, so fit a + b f^2 to the first point and its octave."""
+    """S extrapolated to DC.
+
+    Its real part is even in frequency, so a + b f^2 is fitted to the first point and its octave.
+    """
     if f[0] == 0 or len(f) == 1:
         return s[0].real
     k = 1 + int(np.argmin(np.abs(f[1:] - 2 * f[0])))
@@ -49,8 +52,8 @@ def _at_dc(f: Real, s: Complex) -> Real:
     return (left * np.minimum(gains, 1.0)) @ right
 
 
-class _Block:
-    """The data as equations on_v v + on_i i = 0, in volts, and the noise in them."""
+class _TabulatedNetwork:
+    """Tabulated S-parameters as the equations on_v v + on_i i = 0, in volts, with their noise."""
 
     def __init__(self, name: str, network: Any, dc_open: bool) -> None:
         self.name = name
@@ -93,7 +96,7 @@ class _Block:
         return self.on_v(f)
 
     def noise_of_loss(self, f: Real) -> Complex:
-        """4 k (1 - S S^H) for each kelvin, without the negative part that gain would give it."""
+        """The noise matrix of the loss, per kelvin: 4 k (1 - S S^H), less what gain would make negative."""
         s = _interpolate(f, self.f, self.s)
         losses, modes = np.linalg.eigh(np.eye(self.size) - s @ _adjoint(s))
         if losses.min() < 1 - _PASSIVE**2:
@@ -102,7 +105,7 @@ class _Block:
         return 4 * BOLTZMANN * waves * np.outer(self.root, self.root)
 
     def noise_of_data(self, f: Real) -> Complex:
-        """From the voltage and current sources at port 1 that the noise parameters describe."""
+        """The noise matrix from the file's noise parameters, which describe two sources at port 1."""
         data = self.network.noise
         self.caveat = self.beyond(f, data.f, "noise parameters")
         fmin, gamma, rn = (_interpolate(f, data.f, x) for x in (data.fmin, data.gamma_opt, data.rn))
@@ -114,7 +117,7 @@ class _Block:
 
 
 def _matrix(d: Builder, size: int, function: Callable[[Real], Complex]) -> list[list[Cx]]:
-    """A table for each entry, from one call of `function`."""
+    """A matrix of data by frequency: a table for each entry, from one call of `function`."""
     results: dict[bytes, Complex] = {}
 
     def entry(j: int, k: int) -> Cx:
@@ -139,9 +142,10 @@ def _declare_paths(d: Builder, ports: Sequence[Port], on_v: Real) -> None:
 
 
 def lin(d: Builder, p: Params) -> None:
+    """An n-port from a Touchstone file."""
     if "network" not in d.data:
         raise InputError("a Touchstone block needs a model with its file: .model NAME lin tstonefile=FILE")
-    block = _Block(d.name, d.data["network"], bool(d.nominal(p.dcopen)))
+    block = _TabulatedNetwork(d.name, d.data["network"], bool(d.nominal(p.dcopen)))
     if len(d.terminals) != 2 * block.size:
         raise InputError(
             f"its data have {block.size} port{'s' * (block.size > 1)}, so it needs {2 * block.size} nodes "

@@ -1,5 +1,6 @@
 """`hbopt.device`: tracing Python functions, and using the result in netlists."""
 
+import doctest
 import json
 import math
 import pickle
@@ -244,3 +245,8 @@ def test_command_line(tmp_path, capsys):
     source.write_text("import hbopt, math\n\n@hbopt.device\ndef cubic(v):\n    return math.gamma(v)\n")
     assert main(["simulate", str(netlist), "--devices", str(source)]) == 2
     assert capsys.readouterr().err.count("mine.py:5") == 1
+
+
+def test_the_example_in_the_docstring_runs():
+    example = doctest.DocTestParser().get_doctest(hbopt.device.__doc__, {}, "device", None, 0)
+    assert tuple(doctest.DocTestRunner().run(example)) == (0, 4)

@@ -39,14 +39,14 @@ def _q2(gap: Scalar) -> Scalar:
 
 
 def _shielding(u: Scalar, gap: Scalar) -> Scalar:
-    """Q4: the capacitance in air, over epsilon 0, that a strip loses to its neighbour in the even mode."""
+    """The capacitance in air, over epsilon 0, that a strip loses to its neighbour in the even mode (Q4)."""
     q3 = 0.1975 + power(16.6 + power(8.4 / gap, 6.0), -0.387) - log(power(gap, -10.0) + 3.4**-10) / 241
     spread = exp(-gap) * power(u, q3) + (2 - exp(-gap)) * power(u, -q3)
     return 2 * 0.8695 * power(u, 0.194) / (_q2(gap) * spread)
 
 
 def _even_air(u: Scalar, gap: Scalar) -> Scalar:
-    """A mode's capacitance in air, over epsilon 0."""
+    """The even mode's capacitance in air, over epsilon 0."""
     return ETA0 / air_impedance(u) - _shielding(u, gap)
 
 
@@ -72,7 +72,10 @@ def _odd_permittivity(u: Scalar, gap: Scalar, er: Scalar) -> Scalar:
 
 
 def _static_modes(p: Params) -> tuple[Mode, Mode]:
-    """Thick metal widens the strips, less so on the side of the gap, and adds a capacitance across it."""
+    """The even and the odd mode at DC.
+
+    Thick metal widens the strips, less so on the side of the gap, and adds a capacitance across it.
+    """
     u, gap = p.w / p.h, p.s / p.h
     in_air, on_dielectric = widening(u, p)
     walls = 2 * p.t / p.s
@@ -88,6 +91,7 @@ def _static_modes(p: Params) -> tuple[Mode, Mode]:
 
 
 def _even(static: Mode, single: tuple[Mode, Mode], u: Scalar, gap: Scalar, er: Scalar, fn: Scalar) -> Mode:
+    """The even mode, with dispersion."""
     p12, p34 = permittivity_terms(u, er, fn)
     p6 = (0.334 * exp(-3.3 * power(er / 15, 3.0)) + 0.746) * exp(-power(fn / 18, 0.368))
     p7 = 1 + 4.069 * p6 * power(gap, 0.479) * exp(-1.347 * power(gap, 0.595) - 0.17 * power(gap, 2.5))
@@ -116,6 +120,7 @@ def _above_air(er: Scalar) -> Scalar:
 
 
 def _odd(static: Mode, single: tuple[Mode, Mode], u: Scalar, gap: Scalar, er: Scalar, fn: Scalar) -> Mode:
+    """The odd mode, with dispersion."""
     x = _above_air(er)
     p12, p34 = permittivity_terms(u, er, fn)
     p9 = 0.7168 * (1 + 1.076 / (1 + 0.0576 * x))
@@ -152,6 +157,7 @@ def _modes(d: Builder, p: Params) -> tuple[Mode, Mode]:
 
 
 def mclin(d: Builder, p: Params) -> None:
+    """A pair of coupled microstrip lines."""
     check_substrate(d, p, "w s")
     if not all(0.0999 <= d.nominal(size / p.h) <= 10.001 for size in (p.w, p.s)):
         warn(f"{d.name}: the coupled-line model is fitted for w and s between 0.1 and 10 times h")

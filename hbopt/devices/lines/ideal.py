@@ -22,13 +22,13 @@ class Chain(NamedTuple):
 
 
 def lossless(z0: Scalar, angle: Scalar) -> Chain:
-    """A line that is `angle` radians long."""
+    """The chain matrix of a lossless line that is `angle` radians long."""
     sine = g.sin(angle)
     return Chain(Cx(g.cos(angle)), Cx(0.0, sine * z0), Cx(0.0, sine / z0))
 
 
 def lossy(z0: Scalar, angle: Scalar, resistance: Scalar, conductance: Scalar) -> Chain:
-    """That line, with this total series resistance and shunt conductance spread along it."""
+    """The chain matrix of a line with this total series resistance and shunt conductance."""
     if is_zero(resistance) and is_zero(conductance):
         return lossless(z0, angle)
     series, shunt = Cx(resistance, angle * z0), Cx(conductance, angle / z0)
@@ -45,7 +45,10 @@ def lossy(z0: Scalar, angle: Scalar, resistance: Scalar, conductance: Scalar) ->
 
 
 def stamp_chain(d: Builder, near: Port, far: Port, chain: Chain, *, short: bool = True) -> Unknown:
-    """Add a line that has no resistance at DC if `short`. Its one branch is the current into `near`."""
+    """Stamp a symmetric two-port, and return its one branch: the current into `near`.
+
+    `short` says that it has no resistance at DC.
+    """
     row = d.branch(*near, voltage=False)
     d.transfer(row, GROUND, *near, chain.a)
     d.transfer(row, GROUND, *far, -1.0)
@@ -61,6 +64,7 @@ def stamp_chain(d: Builder, near: Port, far: Port, chain: Chain, *, short: bool 
 
 
 def tline(d: Builder, p: Params) -> None:
+    """An ideal transmission line."""
     a, a_return, b, b_return = d.terminals
     positive(d, p, "z0")
     if p.given("td") == p.given("f") or (p.given("td") and p.given("nl")):

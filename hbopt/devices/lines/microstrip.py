@@ -21,18 +21,20 @@ from hbopt.errors import warn
 
 
 class Mode(NamedTuple):
-    """A characteristic impedance in ohms and an effective permittivity."""
+    """A mode of propagation: its characteristic impedance in ohms and its effective permittivity."""
 
     z0: Scalar
     eeff: Scalar
 
 
 def air_impedance(u: Scalar) -> Scalar:
+    """The characteristic impedance of a thin strip with air for its substrate."""
     shape = 6 + (2 * math.pi - 6) * exp(-power(30.666 / u, 0.7528))
     return ETA0 / (2 * math.pi) * log(shape / u + sqrt(1 + 4 / (u * u)))
 
 
 def static_permittivity(u: Scalar, er: Scalar) -> Scalar:
+    """The effective permittivity of a thin strip at DC."""
     u4 = power(u, 4.0)
     a = 1 + log((u4 + power(u / 52, 2.0)) / (u4 + 0.432)) / 49 + log(1 + power(u / 18.1, 3.0)) / 18.7
     b = 0.564 * power((er - 0.9) / (er + 3), 0.053)
@@ -40,7 +42,7 @@ def static_permittivity(u: Scalar, er: Scalar) -> Scalar:
 
 
 def widening(u: Scalar, p: Params) -> tuple[Scalar, Scalar]:
-    """What the metal's thickness adds to u, in air and on the dielectric."""
+    """The increase of u that stands for the metal's thickness, in air and on the dielectric."""
     if is_zero(p.t):
         return 0.0, 0.0
     t = g.maximum(p.t / p.h, 1e-15)
@@ -50,6 +52,7 @@ def widening(u: Scalar, p: Params) -> tuple[Scalar, Scalar]:
 
 
 def normalized_frequency(d: Builder, p: Params) -> Scalar:
+    """Frequency times the substrate's height, in GHz mm."""
     return d.omega * (p.h * 1e-6 / (2 * math.pi))
 
 
@@ -87,6 +90,7 @@ def impedance_growth(static: Scalar, eeff: Scalar, r8: Scalar, r9: Scalar, r17: 
 
 
 def disperse(static: Mode, u: Scalar, er: Scalar, fn: Scalar) -> Mode:
+    """A strip's mode at the normalized frequency `fn`, from its mode at DC."""
     if is_zero(fn):
         return static
     p12, p34 = permittivity_terms(u, er, fn)
@@ -95,7 +99,7 @@ def disperse(static: Mode, u: Scalar, er: Scalar, fn: Scalar) -> Mode:
 
 
 def static_strip(p: Params, w: Scalar) -> tuple[Mode, Scalar]:
-    """A single strip of width `w` at DC, and the u of a thin strip like it."""
+    """The mode at DC of a single strip of width `w`, and the u of an equivalent thin strip."""
     in_air, on_dielectric = widening(w / p.h, p)
     u = w / p.h + on_dielectric
     z_air, eeff = air_impedance(u), static_permittivity(u, p.er)
@@ -104,12 +108,15 @@ def static_strip(p: Params, w: Scalar) -> tuple[Mode, Scalar]:
 
 
 def strip(d: Builder, p: Params, w: Scalar) -> Mode:
-    """That strip at the frequency being built."""
+    """The mode of a single strip of width `w`, at the frequency being stamped."""
     return disperse(*static_strip(p, w), p.er, normalized_frequency(d, p))
 
 
 def section(d: Builder, p: Params, mode: Mode, mean_z0: Scalar) -> Chain:
-    """A length `p.l` of one mode, with its losses. `mean_z0` sets how the current crowds to the edges."""
+    """The chain matrix of a length `p.l` of one mode, with its losses.
+
+    `mean_z0` sets how the current crowds to the edges.
+    """
     angle = d.omega * (p.l / LIGHT) * sqrt(mode.eeff)
     filling = g.where(g.less(1.0, p.er), g.div(p.er * (mode.eeff - 1), mode.eeff * (p.er - 1)), 1.0)
     conductance = p.tand * filling * angle / mode.z0
@@ -134,6 +141,7 @@ def is_lossy(p: Params) -> bool:
 
 
 def mlin(d: Builder, p: Params) -> None:
+    """A microstrip line."""
     check_substrate(d, p, "w")
     if not 0.01 <= (ratio := d.nominal(p.w / p.h)) <= 100:
         warn(f"{d.name}: w is {ratio:.3g} times h, and the model holds from 0.01 to 100; both are in metres")
@@ -147,7 +155,7 @@ def mlin(d: Builder, p: Params) -> None:
 
 
 def mopen(d: Builder, p: Params) -> None:
-    """The fringing field of an open end, as a length of line (Kirschning, Jansen and Koster, 1981)."""
+    """An open end: its fringing field, as a length of line (Kirschning, Jansen and Koster, 1981)."""
     check_substrate(d, p, "w")
     z0, eeff = strip(d, p, p.w)
     u = p.w / p.h
@@ -179,6 +187,7 @@ def mstep(d: Builder, p: Params) -> None:
 def register_on_substrate(
     name: str, terminals: tuple[str, ...], build: Callable[[Builder, Params], None], sizes: str
 ) -> None:
+    """Register a device that takes a `substrate` model, and the lengths named in `sizes`."""
     substrate = {"er": None, "h": None, "t": 0.0, "tand": 0.0, "rho": 0.0, "rough": 0.0}
     register(
         Device(

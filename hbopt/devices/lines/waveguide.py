@@ -18,11 +18,12 @@ from hbopt.errors import InputError
 
 
 def _wavenumber_squared(d: Builder, p: Params) -> Scalar:
-    """Along the guide; negative below cutoff."""
+    """The square of the propagation constant along the guide; negative below cutoff."""
     return power(d.omega / LIGHT, 2.0) - power(math.pi / p.a, 2.0)
 
 
 def waveguide(d: Builder, p: Params) -> None:
+    """A section of rectangular waveguide."""
     positive(d, p, "a b")
     near, far = d.terminals
     square = _wavenumber_squared(d, p)
@@ -38,7 +39,7 @@ def waveguide(d: Builder, p: Params) -> None:
 
 
 def wgstep(d: Builder, p: Params) -> None:
-    """The shunt susceptance of a change in height (Marcuvitz, 1951, section 5.26)."""
+    """A step in height, as a shunt susceptance (Marcuvitz, 1951, section 5.26)."""
     positive(d, p, "a b1 b2")
     if d.nominal(p.offset) not in (0, 1):
         raise InputError("offset must be 0 for a symmetric step, or 1 for a step in one wall")

@@ -133,6 +133,8 @@ def _names(code: CodeType) -> set[str]:
 
 
 class _Module:
+    """A stand-in for a module, whose functions accept symbols."""
+
     def __init__(self, module: ModuleType, copier: _Copier) -> None:
         self.__find = lambda name: copier.exchange(getattr(module, name))
 
@@ -141,6 +143,8 @@ class _Module:
 
 
 class _Copier:
+    """The maker of symbolic copies, which copies each of a user's functions once."""
+
     def __init__(self) -> None:
         self._copies: dict[FunctionType, FunctionType] = {}
         self._builtins = {name: _exchanges().get(id(value), value) for name, value in vars(builtins).items()}
@@ -177,5 +181,5 @@ class _Copier:
 
 
 def symbolic(function: FunctionType) -> FunctionType:
-    """`function`, and the user's functions that it calls, able to run on symbols."""
+    """A copy of `function`, and of the user's functions that it calls, that runs on symbols."""
     return _Copier().copy(function)

@@ -1,4 +1,4 @@
-"""Record what a Python function computes, as a program in the functions of the expression language.
+"""Tracing: a Python function recorded as a list of operations of the expression language.
 
 The function runs on `Symbol`s, once for each way through its `if` statements. The results are merged
 with `if(condition, a, b)`, placed where they first differ, so that what follows a branch is done once.
@@ -17,25 +17,25 @@ from hbopt.language.functions import FUNCTIONS
 
 # An int is a position among the inputs and steps; a float is a constant.
 Operand: TypeAlias = int | float
-Step: TypeAlias = tuple[str, tuple[Operand, ...]]
+Operation: TypeAlias = tuple[str, tuple[Operand, ...]]
 
 _MOST_DECISIONS = 200
 _MOST_PATHS = 4096
 
 
 class UntraceableError(TypeError):
-    """The function does something that a program cannot hold."""
+    """The error for a function that does something which a trace cannot record."""
 
 
-class Program(NamedTuple):
-    """Plain data, so that it can be sent to other processes."""
+class Trace(NamedTuple):
+    """The operations that a traced function performs, as plain data that other processes can receive."""
 
-    steps: tuple[Step, ...]
+    steps: tuple[Operation, ...]
     outputs: tuple[Operand, ...]
     refusals: tuple[tuple[Operand, str], ...]  # the condition under which the function raises, and its words
 
     def run(self, inputs: Sequence[Scalar]) -> tuple[list[Scalar], list[tuple[Scalar, str]]]:
-        """The outputs and the refusals, for numbers or graphs."""
+        """Replay the operations on numbers or graphs. Returns the outputs and the refusals."""
         values = list(inputs)
 
         def get(operand: Operand) -> Scalar:
@@ -74,7 +74,7 @@ def _operator(function: str, *, reflected: bool = False) -> Callable[..., Any]:
 
 
 class Symbol:
-    """Stands for a number that is not known yet: a voltage, a parameter, or a function of them."""
+    """A placeholder for a number that is not known yet: a voltage, a parameter, or a function of them."""
 
     __slots__ = ("position", "tracer")
 
@@ -130,7 +130,7 @@ class Symbol:
 
 
 def _key(*operands: Operand) -> tuple[Any, ...]:
-    """Tells position 1 from the constant 1.0, and lets NaN equal itself."""
+    """A dictionary key for operands, in which position 1 differs from 1.0 and NaN equals itself."""
     return tuple(x if isinstance(x, int) else x.hex() for x in operands)
 
 
@@ -145,10 +145,12 @@ def _deliberate(error: Exception) -> bool:
 
 
 class _Tracer:
+    """The recorder that runs a function along each way through its `if` statements."""
+
     def __init__(self, function: Callable[..., Sequence[Any]], inputs: int, voltages: int) -> None:
         self._function = function
         self._inputs = inputs
-        self._steps: list[Step] = []
+        self._steps: list[Operation] = []
         self._known: dict[tuple[Any, ...], Operand] = {}
         self._moving = set(range(voltages))
         self._script: list[bool] = []
@@ -175,7 +177,7 @@ class _Tracer:
             self._decided[condition] = self._script[count] if count < len(self._script) else True
         return self._decided[condition]
 
-    def program(self) -> Program:
+    def program(self) -> Trace:
         outputs = self._explore([])
         if outputs is None:
             raise self._refusals[0][1]
@@ -237,7 +239,7 @@ class _Tracer:
             return None
         return self.step(one, *[self._merge(condition, x, y) for x, y in zip(left, right, strict=True)])
 
-    def _without_unused(self, outputs: list[Operand], refusals: list[tuple[Operand, str]]) -> Program:
+    def _without_unused(self, outputs: list[Operand], refusals: list[tuple[Operand, str]]) -> Trace:
         used = {x for x in [*outputs, *[condition for condition, _ in refusals]] if isinstance(x, int)}
         numbered = list(enumerate(self._steps, self._inputs))
         for position, (_, operands) in reversed(numbered):
@@ -249,13 +251,13 @@ class _Tracer:
         def renumber(x: Operand) -> Operand:
             return moved.get(x, x) if isinstance(x, int) else x
 
-        return Program(
+        return Trace(
             tuple((function, tuple(map(renumber, operands))) for _, (function, operands) in kept),
             tuple(map(renumber, outputs)),
             tuple((renumber(condition), words) for condition, words in refusals),
         )
 
 
-def trace(function: Callable[..., Sequence[Any]], inputs: int, voltages: int) -> Program:
-    """The program of a function of `inputs` numbers, of which the first `voltages` change with time."""
+def trace(function: Callable[..., Sequence[Any]], inputs: int, voltages: int) -> Trace:
+    """The trace of a function of `inputs` numbers, of which the first `voltages` change with time."""
     return _Tracer(function, inputs, voltages).program()

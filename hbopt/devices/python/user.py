@@ -17,10 +17,10 @@ from hbopt.compiler import graph as g
 from hbopt.compiler.graph import Scalar, is_zero
 from hbopt.devices import BUILT_IN
 from hbopt.devices.base import DEVICES, GROUND, Builder, Device, Params, register
-from hbopt.devices.equations import Equations, moves
+from hbopt.devices.equations import UserEquations, depends_on_signals
 from hbopt.devices.physics import ZERO_CELSIUS, kelvin, positive
 from hbopt.devices.python.symbolic import plain, symbolic
-from hbopt.devices.python.tracing import Program, UntraceableError, trace
+from hbopt.devices.python.tracing import Trace, UntraceableError, trace
 from hbopt.errors import InputError, Location, suggest
 
 _Function = TypeVar("_Function", bound=Callable[..., Any])
@@ -34,8 +34,8 @@ _RESERVED = {
 
 
 @dataclass(frozen=True)
-class _Layout:
-    """What each argument of the function is. Branch voltages come first."""
+class _ArgumentRoles:
+    """The meaning of each argument of a user's function. Branch voltages come first."""
 
     terminals: tuple[str, ...]
     branches: tuple[tuple[str, str], ...]
@@ -44,9 +44,9 @@ class _Layout:
 
 
 class _UserDevice:
-    """The `build` of a user's device. It pickles as its program, so a worker needs no source."""
+    """The stamping function of a user's device. It pickles as its trace, so a worker needs no source."""
 
-    def __init__(self, function: FunctionType, layout: _Layout) -> None:
+    def __init__(self, function: FunctionType, layout: _ArgumentRoles) -> None:
         self.function = function
         self.layout = layout
 
@@ -54,7 +54,7 @@ class _UserDevice:
         return {"layout": self.layout, "program": self.program}
 
     @functools.cached_property
-    def program(self) -> Program:
+    def program(self) -> Trace:
         count, copy = len(self.layout.branches), symbolic(self.function)
         signature = inspect.signature(self.function, follow_wrapped=True).parameters
 
@@ -70,7 +70,7 @@ class _UserDevice:
 
     def __call__(self, d: Builder, p: Params) -> None:
         positive(d, p, "m")
-        layout, equations = self.layout, Equations(d)
+        layout, equations = self.layout, UserEquations(d)
         nodes = {"0": GROUND, **dict(zip(layout.terminals, d.terminals, strict=True))}
         for name in dict.fromkeys(name for branch in layout.branches for name in branch):
             if name not in nodes:
@@ -91,7 +91,7 @@ class _UserDevice:
         # Where the function would raise, the outcome fails.
         spoilt: Scalar = 0.0
         for condition, words in refusals:
-            if not moves(condition) and d.nominal(condition):
+            if not depends_on_signals(condition) and d.nominal(condition):
                 raise InputError(words)
             spoilt += g.where(condition, math.nan, 0.0)
         currents[0] += spoilt
@@ -200,7 +200,7 @@ def _describe(
     for voltage, delay in late.items():
         if voltage not in voltages or delay not in params:
             raise InputError(f"delays maps a voltage argument to a parameter, unlike '{voltage}': '{delay}'")
-    layout = _Layout(
+    layout = _ArgumentRoles(
         terminals, tuple((a, b) for a, b in branches), tuple(map(late.get, voltages)), tuple(defaults)
     )
     params |= {"m": 1.0, "temp": None, "dtemp": 0.0}
@@ -230,21 +230,46 @@ def device(
     delays: Mapping[str, str] | None = None,
     name: str | None = None,
 ) -> Any:
-    """Make a function of voltages a device, which netlists write as `Y<NAME> instance nodes... key=value`.
+    """Register a Python function of voltages as a device.
 
-        @hbopt.device
-        def schottky(v, is_=1e-8, n=1.05, c=0.1e-12):
-            return is_ * (math.exp(v / (n * 0.02585)) - 1), c * v
+    Netlists then write it as `Y<NAME> instance nodes... [model] key=value...`. It works in every analysis,
+    with exact derivatives. Use it bare, as `@hbopt.device`, or with options.
 
-    The function takes the voltage across each branch, and then its parameters. An argument `temp` gets the
-    temperature in Celsius, and `frequency` that of the noise in Hz. It returns the current (A), and
-    optionally the charge (C) and the noise (A^2/Hz); with several branches, each is a tuple.
+    Parameters
+    ----------
+    function : callable
+        Takes the voltage across each branch, in V, and then its parameters. An argument `temp` gets the
+        temperature in Celsius, and `frequency` that of the noise in Hz. Returns the current in A, and
+        optionally the charge in C and the noise density in A^2/Hz. With several branches, each is a tuple.
+    terminals : str or sequence of str, default "plus minus"
+        The nodes, in the order of a netlist's line.
+    branches : sequence of str, optional
+        Pairs of nodes, such as "g s". Names that are not terminals are internal nodes. By default there is
+        one from each terminal to the last.
+    delays : mapping of str to str, optional
+        For a voltage argument, the parameter that delays it, in s.
+    name : str, optional
+        The device's name in netlists. By default the function's.
 
-    `terminals` are the nodes in the order of a netlist's line. `branches` are pairs such as "g s", by
-    default from each terminal to the last; other names in them are internal nodes. `delays` maps a voltage
-    argument to the parameter that delays it. `name` is by default the function's.
+    Returns
+    -------
+    callable
+        The function, unchanged; without one, a decorator.
 
-    The function is returned unchanged. Raises `InputError` if it cannot be turned into equations.
+    Raises
+    ------
+    InputError
+        If the function cannot be turned into equations. It names the file and the line.
+
+    Examples
+    --------
+    >>> import math, hbopt
+    >>> @hbopt.device
+    ... def detector(v, is_=1e-8, n=1.05, c=0.1e-12):
+    ...     return is_ * (math.exp(v / (n * 0.02585)) - 1), c * v
+    >>> circuit = hbopt.Circuit.parse("* bias\\nI1 0 a 1m\\nYDETECTOR d1 a 0 is=20n\\n.op")
+    >>> print(f"{hbopt.simulate(circuit).op.v['a']:.4f} V")
+    0.2937 V
     """
 
     def decorate(decorated: _Function) -> _Function:

@@ -42,7 +42,7 @@ class _Channel:
         self.breakdown = p.lsb0 * (1 + p.tclsb0 * rise) * onset
 
     def opening(self, v: Scalar) -> Scalar:
-        """From 0 at pinch-off, through 1 at the peak of gm, to 2."""
+        """The channel's opening 1 + tanh(psi): 0 at pinch-off, 1 at the peak of gm, and 2 when open."""
         x = v - self.vpk
         return 1 + tanh(x * (self.p1 + x * (self.p.p2 + x * self.p.p3)))
 
@@ -134,6 +134,7 @@ def _channel_noise(
 
 
 def angelov(d: Builder, p: Params) -> None:
+    """An Angelov HEMT."""
     positive(d, p, "area m ipk0 p1 pg")
     at_least(
         d, p, "rg rd rs ri rgd lg ld ls tau cds cgspi cgs0 cgdpi cgdpe cgd0 ij rc crf rcin crfin rth cth"

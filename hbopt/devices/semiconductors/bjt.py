@@ -32,8 +32,8 @@ from hbopt.errors import InputError
 _DRIFTING = "bf br ikf ikr irb nc ne nf nr ns rb rc re rm vaf var itf tf tr mje mjc mjs"
 
 
-class _Card:
-    """The model's values at the element's temperature and size."""
+class _GummelPoonValues:
+    """The model's parameters, scaled to the element's temperature and size."""
 
     def __init__(self, d: Builder, p: Params) -> None:
         heat = self.heat = Heat.of_junction(d, p)
@@ -83,9 +83,10 @@ def _check(d: Builder, p: Params) -> None:
 
 
 def _crowding(x: Scalar) -> Scalar:
-    """The share of rb - rbm that is left at x = ib / irb: 3 (tan z - z) / (z tan^2 z).
+    """Current crowding in the base: the share of rb - rbm that is left at x = ib / irb.
 
-    Lambert's continued fraction for the tangent avoids both the trigonometry and the 0 / 0 at no current.
+    It is 3 (tan z - z) / (z tan^2 z). Lambert's continued fraction for the tangent avoids both the
+    trigonometry and the 0 / 0 at no current.
     """
     x = g.maximum(x, 1e-9)
     zz = (14.59025 / 2.4317) ** 2 * x / g.power(1 + g.sqrt(1 + 14.59025 * x), 2.0)
@@ -97,51 +98,59 @@ def _crowding(x: Scalar) -> Scalar:
     return 3 * tail * (1 - zz * tail)
 
 
-def _transit_charge(p: Params, card: _Card, forward: Scalar, vbc: Scalar, over_qb: Scalar) -> Scalar:
+def _transit_charge(
+    p: Params, values: _GummelPoonValues, forward: Scalar, vbc: Scalar, over_qb: Scalar
+) -> Scalar:
     """The forward diffusion charge, whose transit time grows with the current."""
     excess = p.xtf
     if not is_zero(excess):
         excess *= g.exp(g.minimum(vbc * (inverse_or_zero(p.vtf) / 1.44), 50.0))
-        if not is_zero(card.itf):
-            excess *= g.power(forward / (forward + card.itf), 2.0)
-    return card.tf * forward * g.where(g.less(0.0, forward), (1 + excess) * over_qb, 1.0)
+        if not is_zero(values.itf):
+            excess *= g.power(forward / (forward + values.itf), 2.0)
+    return values.tf * forward * g.where(g.less(0.0, forward), (1 + excess) * over_qb, 1.0)
 
 
-def _substrate(d: Builder, card: _Card, p_side: Unknown, n_side: Unknown) -> None:
-    cj, vj, m = card.substrate
+def _substrate(d: Builder, values: _GummelPoonValues, p_side: Unknown, n_side: Unknown) -> None:
+    """Stamp the junction to the substrate."""
+    cj, vj, m = values.substrate
     d.admittance(p_side, n_side, d.gmin)
-    if is_zero(card.iss) and (is_zero(cj) or is_zero(m)):
+    if is_zero(values.iss) and (is_zero(cj) or is_zero(m)):
         d.admittance(p_side, n_side, d.s * cj)
         return
-    v = d.voltage(p_side, n_side) if is_zero(card.iss) else d.junction(p_side, n_side, card.vts, card.iss)
-    d.current(p_side, n_side, junction_current(d, v, card.iss, card.vts))
+    v = (
+        d.voltage(p_side, n_side)
+        if is_zero(values.iss)
+        else d.junction(p_side, n_side, values.vts, values.iss)
+    )
+    d.current(p_side, n_side, junction_current(d, v, values.iss, values.vts))
     d.charge(p_side, n_side, depletion_charge(d, v, cj, vj, m, 0.0))
 
 
 def bjt(d: Builder, p: Params) -> None:
+    """A Gummel-Poon bipolar transistor."""
     _check(d, p)
-    card = _Card(d, p)
-    t, fc = card.heat.now, g.minimum(p.fc, 0.9999)
+    values = _GummelPoonValues(d, p)
+    t, fc = values.heat.now, g.minimum(p.fc, 0.9999)
     pair = polarity(not d.model_kind.endswith("pnp"))
     outer_c, outer_b, outer_e, substrate = d.terminals
-    modulated = not is_zero(card.rb - card.rbm) and d.nominal(card.rb) > 0
-    c = d.behind(outer_c, card.rc, "rc", t)
-    e = d.behind(outer_e, card.re, "re", t)
-    b = d.node("rb") if modulated else d.behind(outer_b, card.rb, "rb", t)
-    vbe = d.junction(*pair(b, e), card.vtf, card.isat)
-    vbc = d.junction(*pair(b, c), card.vtr, card.isat)
-    reverse = junction_current(d, vbc, card.isat, card.vtr)
+    modulated = not is_zero(values.rb - values.rbm) and d.nominal(values.rb) > 0
+    c = d.behind(outer_c, values.rc, "rc", t)
+    e = d.behind(outer_e, values.re, "re", t)
+    b = d.node("rb") if modulated else d.behind(outer_b, values.rb, "rb", t)
+    vbe = d.junction(*pair(b, e), values.vtf, values.isat)
+    vbc = d.junction(*pair(b, c), values.vtr, values.isat)
+    reverse = junction_current(d, vbc, values.isat, values.vtr)
 
     def transport(vbe: Scalar) -> tuple[Scalar, Scalar]:
         """The ideal forward current, and the inverse of the normalized base charge."""
-        forward = junction_current(d, vbe, card.isat, card.vtf)
-        early = g.maximum(1 - vbc * card.over_vaf - vbe * card.over_var, 1e-4)
-        injection = g.maximum(1 + forward * (4 * card.over_ikf) + reverse * (4 * card.over_ikr), 1e-12)
+        forward = junction_current(d, vbe, values.isat, values.vtf)
+        early = g.maximum(1 - vbc * values.over_vaf - vbe * values.over_var, 1e-4)
+        injection = g.maximum(1 + forward * (4 * values.over_ikf) + reverse * (4 * values.over_ikr), 1e-12)
         return forward, 2 * early / (1 + g.power(injection, p.nkf))
 
     forward, over_qb = transport(vbe)
-    ibe = forward / card.bf + junction_current(d, vbe, card.ise, card.vte)
-    ibc = reverse / card.br + junction_current(d, vbc, card.isc, card.vtc)
+    ibe = forward / values.bf + junction_current(d, vbe, values.ise, values.vte)
+    ibc = reverse / values.br + junction_current(d, vbc, values.isc, values.vtc)
     ice = (forward - reverse) * over_qb
     d.current(*pair(b, e), ibe)
     d.current(*pair(b, c), ibc)
@@ -161,22 +170,22 @@ def bjt(d: Builder, p: Params) -> None:
         d.current(*pair(c, e), (late - reverse) * late_over_qb)
 
     if modulated:
-        share = over_qb if is_zero(card.irb) else _crowding((ibe + ibc) / card.irb)
-        conductance = 1 / (card.rbm + (card.rb - card.rbm) * share)
+        share = over_qb if is_zero(values.irb) else _crowding((ibe + ibc) / values.irb)
+        conductance = 1 / (values.rbm + (values.rb - values.rbm) * share)
         drop = d.voltage(*pair(outer_b, b))
-        d.admittance(outer_b, b, 1 / card.rb)
-        d.current(*pair(outer_b, b), d.held(conductance - 1 / card.rb) * drop)
+        d.admittance(outer_b, b, 1 / values.rb)
+        d.current(*pair(outer_b, b), d.held(conductance - 1 / values.rb) * drop)
         d.noise(outer_b, b, 4 * BOLTZMANN * t * conductance, "rb")
 
-    cjc, vjc, mjc = card.collector
+    cjc, vjc, mjc = values.collector
     inside = 1.0 if b == outer_b else p.xcjc
-    qbe = _transit_charge(p, card, forward, vbc, over_qb) + depletion_charge(d, vbe, *card.emitter, fc)
+    qbe = _transit_charge(p, values, forward, vbc, over_qb) + depletion_charge(d, vbe, *values.emitter, fc)
     d.charge(*pair(b, e), qbe)
-    d.charge(*pair(b, c), card.tr * reverse + depletion_charge(d, vbc, cjc * inside, vjc, mjc, fc))
+    d.charge(*pair(b, c), values.tr * reverse + depletion_charge(d, vbc, cjc * inside, vjc, mjc, fc))
     if not is_zero(outside := cjc * (1 - inside)):
         vbx = vbc + drop if modulated else d.voltage(*pair(outer_b, c))
         d.charge(*pair(outer_b, c), depletion_charge(d, vbx, outside, vjc, mjc, fc))
-    _substrate(d, card, *(pair(b, substrate) if card.lateral else pair(substrate, c)))
+    _substrate(d, values, *(pair(b, substrate) if values.lateral else pair(substrate, c)))
 
     shot_noise(d, c, e, ice - ibc, "ic")
     shot_noise(d, b, e, ibe + ibc, "ib")

@@ -34,7 +34,7 @@ def _rated_breakdown(d: Builder, p: Params, heat: Heat) -> Scalar:
 
 
 def _breakdown(d: Builder, p: Params, heat: Heat, isat: Scalar, nbv: Scalar) -> Scalar | None:
-    """Where the breakdown exponential starts, so that ibv flows at bv."""
+    """The voltage at which the breakdown exponential starts, so that ibv flows at bv."""
     if not p.given("bv") or is_zero(p.bv):
         return None
     positive(d, p, "bv")
@@ -47,7 +47,7 @@ def _breakdown(d: Builder, p: Params, heat: Heat, isat: Scalar, nbv: Scalar) -> 
 
 
 def _current(d: Builder, v: Scalar, isat: Scalar, vt: Scalar, bv: Scalar | None, vt_bv: Scalar) -> Scalar:
-    """Forward, reverse and breakdown regions; the first and last share one exponential."""
+    """The junction's current. The forward and breakdown regions share one exponential."""
     if is_zero(isat):
         return 0.0
     x = v / vt
@@ -57,7 +57,7 @@ def _current(d: Builder, v: Scalar, isat: Scalar, vt: Scalar, bv: Scalar | None,
 
 
 def _knee(i: Scalar, forward: Scalar, reverse: Scalar) -> Scalar:
-    """High injection: above a knee current, the current grows as the root of the ideal one."""
+    """The current under high injection: above a knee, it grows as the root of the ideal one."""
     if is_zero(forward) and is_zero(reverse):
         return i
     excess = i * g.where(g.less(0.0, i), inverse_or_zero(forward), -inverse_or_zero(reverse))
@@ -74,6 +74,7 @@ def _layer(
 
 
 def diode(d: Builder, p: Params) -> None:
+    """A junction diode."""
     positive(d, p, "area m n nr ns ntun nbvl vj php")
     at_least(d, p, "is jsw isr rs cjo cjp tt ibv ibvl ikf ikr pj kf")
     between(d, p, "fc fcs", 0.0, 0.9999)

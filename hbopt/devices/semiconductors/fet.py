@@ -1,4 +1,4 @@
-"""What the field-effect transistors share: a symmetric channel, its noise, and capacitances."""
+"""Parts that field-effect transistors share: a symmetric channel, its noise, and capacitances."""
 
 from __future__ import annotations
 
@@ -13,7 +13,7 @@ from hbopt.devices.physics import BOLTZMANN
 
 
 class Direction(NamedTuple):
-    """Which end of a symmetric channel acts as its source."""
+    """The direction of a symmetric channel's current, which decides the end that acts as its source."""
 
     reversed: Scalar
     sign: Scalar
@@ -26,6 +26,7 @@ class Direction(NamedTuple):
         return Direction(backwards, sign, sign * vds)
 
     def at_source(self, to_source: Scalar, to_drain: Scalar) -> Scalar:
+        """Of a value for the source's end and one for the drain's, that at the acting source."""
         return g.where(self.reversed, to_drain, to_source)
 
 
@@ -36,13 +37,14 @@ def slope(function: Callable[[Scalar], Scalar], x: Scalar) -> Scalar:
 
 
 def channel_noise(d: Builder, drain: Unknown, source: Unknown, conductance: Scalar, kelvin: Scalar) -> None:
+    """Stamp the channel's thermal noise, as that of `conductance`."""
     d.noise(drain, source, 4 * BOLTZMANN * kelvin * g.fabs(conductance), "id")
 
 
 class Rates:
-    """Currents c dv/dt through capacitances that are not the derivative of any one charge.
+    """Nonlinear capacitances that conserve no charge, stamped as currents c dv/dt.
 
-    In harmonic balance each rate is a control of its own: the current in a capacitor of typical size.
+    In harmonic balance each dv/dt is a control of its own: the current in a capacitor of typical size.
     """
 
     def __init__(self, d: Builder, typical: float) -> None:
@@ -51,7 +53,7 @@ class Rates:
         self._currents: dict[tuple[Unknown, Unknown], Scalar] = {}
 
     def current(self, a: Unknown, b: Unknown, c: Scalar, across: tuple[Unknown, Unknown], v: Scalar) -> None:
-        """c dv/dt flows from `a` to `b`, where `v` is the control `across` two nodes."""
+        """Stamp c dv/dt from `a` to `b`, where `v` is the control `across` two nodes."""
         d = self._d
         if a == b or across[0] == across[1] or is_zero(c):
             return

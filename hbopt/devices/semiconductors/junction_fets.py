@@ -31,8 +31,8 @@ from hbopt.devices.semiconductors.fet import Direction, Rates, channel_noise, sl
 from hbopt.errors import InputError
 
 
-class _Fet:
-    """The resistances, gate diodes and temperature laws that surround each of the channels."""
+class _JunctionFet:
+    """The parts of a junction FET other than its channel: resistances, gate diodes, temperature laws."""
 
     def __init__(self, d: Builder, p: Params) -> None:
         positive(d, p, "area m n pb")
@@ -94,9 +94,10 @@ class _Fet:
 
 
 def jfet(d: Builder, p: Params) -> None:
+    """SPICE's JFET."""
     positive(d, p, "nr")
     at_least(d, p, "beta isr alpha vk")
-    fet = _Fet(d, p)
+    fet = _JunctionFet(d, p)
     heat, vds = fet.heat, fet.way.vds
     beta, pb = p.beta * fet.scale, heat.potential(p.pb)
     tail = g.gate(1 - p.b, g.div(1.0, p.pb - p.vto))  # of the doping profile, after Parker and Skellern
@@ -125,8 +126,8 @@ def jfet(d: Builder, p: Params) -> None:
     fet.depletion(pb, heat.capacitance(p.pb, p.mj))
 
 
-def _statz_charge(p: Params, fet: _Fet, vgs: Scalar, vgd: Scalar) -> Scalar:
-    """The whole gate's. The roles of cgs and cgd change smoothly as the channel reverses."""
+def _statz_charge(p: Params, fet: _JunctionFet, vgs: Scalar, vgd: Scalar) -> Scalar:
+    """The gate's total charge. The roles of cgs and cgd change smoothly as the channel reverses."""
     spread = g.sqrt(g.power(vgs - vgd, 2.0) + g.power(p.alpha, -2.0))
     higher, lower = (vgs + vgd + spread) / 2, (vgs + vgd - spread) / 2
     v = (higher + fet.vto + g.sqrt(g.power(higher - fet.vto, 2.0) + p.delta * p.delta)) / 2
@@ -136,9 +137,10 @@ def _statz_charge(p: Params, fet: _Fet, vgs: Scalar, vgd: Scalar) -> Scalar:
 
 
 def statz(d: Builder, p: Params) -> None:
+    """The MESFET of Statz et al."""
     positive(d, p, "alpha delta")
     at_least(d, p, "beta b")
-    fet = _Fet(d, p)
+    fet = _JunctionFet(d, p)
     vds = fet.way.vds
     saturation = (1 - g.power(g.maximum(1 - p.alpha / 3 * vds, 0.0), 3.0)) * (1 + p["lambda"] * vds)
 
@@ -162,7 +164,7 @@ def statz(d: Builder, p: Params) -> None:
 
 
 def _cubic(p: Params, v: Scalar) -> Scalar:
-    """The polynomial, which stays at its minimum below that, so that a pinched channel does not reopen."""
+    """Curtice and Ettenberg's cubic, held at its minimum so that a pinched channel does not reopen."""
     square = p.a2 * p.a2 - 3 * p.a1 * p.a3
     below = p.a2 + g.sqrt(g.maximum(square, 1e-300))
     turns = g.less(0.0, square) * g.less(1e-100, g.fabs(below))
@@ -171,13 +173,14 @@ def _cubic(p: Params, v: Scalar) -> Scalar:
 
 
 def curtice(d: Builder, p: Params) -> None:
+    """A Curtice MESFET, with the quadratic or the cubic channel."""
     cubic = any(p.given(name) for name in ("a0", "a1", "a2", "a3"))
     for name in ("vto", "alpha") if cubic else ("gamma", "vout0"):
         if p.given(name):
             other = "quadratic channel, without" if cubic else "cubic channel, with"
             raise InputError(f"{name} belongs to the {other} a0 to a3")
     positive(d, p, "alpha gamma")
-    fet = _Fet(d, p)
+    fet = _JunctionFet(d, p)
     vds = fet.way.vds
     saturation = fet.scale * g.tanh((p.gamma if cubic else p.alpha) * vds) * (1 + p["lambda"] * vds)
 

@@ -37,6 +37,7 @@ def _charge(v: Scalar, c0: Scalar, k: Scalar) -> Scalar:
 
 
 def materka(d: Builder, p: Params) -> None:
+    """A Materka FET."""
     positive(d, p, "area m idss")
     at_least(d, p, "tau r10 c10 c1s cf0 ig0 alphag pnoise fcorner")
     if not d.nominal(p.vp0) < 0:

@@ -32,8 +32,8 @@ _OXIDE, _SILICON = 3.9 * _VACUUM, 11.7 * _VACUUM
 _INTRINSIC = 1.45e10  # carriers per cubic centimetre
 
 
-class _Card:
-    """The model's values at the element's temperature and size, with the signs of an n-channel device."""
+class _MosValues:
+    """The model's parameters at the element's temperature and size, with an n-channel device's signs."""
 
     def __init__(self, d: Builder, p: Params) -> None:
         heat = self.heat = Heat.of_junction(d, p)
@@ -70,12 +70,14 @@ class _Card:
         self.leakage = g.exp((gap * (heat.ratio - 1) + narrowing) / (p.n * heat.vt))
 
 
-def _bulk_junction(d: Builder, p: Params, card: _Card, nodes: tuple[Unknown, Unknown], end: str) -> Scalar:
+def _bulk_junction(
+    d: Builder, p: Params, values: _MosValues, nodes: tuple[Unknown, Unknown], end: str
+) -> Scalar:
     """Add the junction under the drain ("d") or the source ("s"), and return its voltage."""
     if nodes[0] == nodes[1]:
         return 0.0
-    heat, area = card.heat, p[f"a{end}"]
-    isat = (p.js * area if d.nominal(p.js * p.ad * p["as"]) else p["is"]) * p.m * card.leakage
+    heat, area = values.heat, p[f"a{end}"]
+    isat = (p.js * area if d.nominal(p.js * p.ad * p["as"]) else p["is"]) * p.m * values.leakage
     v = d.junction(*nodes, p.n * heat.vt, isat) if d.nominal(isat) else d.voltage(*nodes)
     i = junction_current(d, v, isat, p.n * heat.vt)
     q = p.tt * i
@@ -88,41 +90,46 @@ def _bulk_junction(d: Builder, p: Params, card: _Card, nodes: tuple[Unknown, Unk
     return v
 
 
-def _meyer(card: _Card, over: Scalar, vds: Scalar) -> tuple[Scalar, Scalar, Scalar]:
+def _meyer(values: _MosValues, over: Scalar, vds: Scalar) -> tuple[Scalar, Scalar, Scalar]:
     """The gate's capacitances to the acting source, the acting drain and the bulk."""
-    to_bulk = g.minimum(g.maximum(-over / card.phi, 0.0), 1.0)
-    channel = 2 / 3 * card.oxide * g.maximum(1 - 2 * to_bulk, 0.0)
+    to_bulk = g.minimum(g.maximum(-over / values.phi, 0.0), 1.0)
+    channel = 2 / 3 * values.oxide * g.maximum(1 - 2 * to_bulk, 0.0)
     vdsat = g.maximum(over, 0.025)
     at_source = vdsat / (2 * vdsat - g.minimum(vds, vdsat))
-    return channel * at_source * (2 - at_source), channel * (1 - at_source * at_source), card.oxide * to_bulk
+    return (
+        channel * at_source * (2 - at_source),
+        channel * (1 - at_source * at_source),
+        values.oxide * to_bulk,
+    )
 
 
 def mos1(d: Builder, p: Params) -> None:
+    """A level 1 MOSFET."""
     positive(d, p, "m w l phi pb n")
     at_least(d, p, "kp gamma rd rs rg rb rds rsh nrd nrs is js cbd cbs cj cjsw cgso cgdo cgbo tox tt kf")
     at_least(d, p, "ad as pd ps")
     between(d, p, "fc", 0.0, 0.9999)
-    card = _Card(d, p)
-    t, pair = card.heat.now, polarity(d.model_kind != "pmos")
+    values = _MosValues(d, p)
+    t, pair = values.heat.now, polarity(d.model_kind != "pmos")
     resistances = (given_or(p, "rd", p.rsh * p.nrd), p.rg, given_or(p, "rs", p.rsh * p.nrs), p.rb)
     drain, gate, source, bulk = (
         d.behind(node, r / p.m, label, t)
         for node, r, label in zip(d.terminals, resistances, ("rd", "rg", "rs", "rb"), strict=True)
     )
-    vbs = _bulk_junction(d, p, card, pair(bulk, source), "s")
-    vbd = _bulk_junction(d, p, card, pair(bulk, drain), "d")
+    vbs = _bulk_junction(d, p, values, pair(bulk, source), "s")
+    vbd = _bulk_junction(d, p, values, pair(bulk, drain), "d")
     vgs = 0.0 if gate == source else d.voltage(*pair(gate, source))
     vgd = vgs - vbs + vbd
     way = Direction.of(vbs - vbd)
 
-    vb, root = way.at_source(vbs, vbd), g.sqrt(card.phi)
-    depth = g.where(g.less(0.0, vb), g.maximum(root - vb / (2 * root), 0.0), g.sqrt(g.fabs(card.phi - vb)))
-    over = way.at_source(vgs, vgd) - card.built_in - card.gamma * depth
+    vb, root = way.at_source(vbs, vbd), g.sqrt(values.phi)
+    depth = g.where(g.less(0.0, vb), g.maximum(root - vb / (2 * root), 0.0), g.sqrt(g.fabs(values.phi - vb)))
+    over = way.at_source(vgs, vgd) - values.built_in - values.gamma * depth
 
     def law(over: Scalar) -> Scalar:
         over = g.maximum(over, 0.0)
         v = g.minimum(way.vds, over)
-        return card.beta * (1 + p["lambda"] * way.vds) * v * (over - v / 2)
+        return values.beta * (1 + p["lambda"] * way.vds) * v * (over - v / 2)
 
     ids = law(over)
     d.current(*pair(drain, source), way.sign * ids)
@@ -130,14 +137,14 @@ def mos1(d: Builder, p: Params) -> None:
         d.resistor(drain, source, p.rds / p.m, t)
     if d.analysis == "ac":
         channel_noise(d, drain, source, 2 / 3 * slope(law, over), t)
-        flicker_noise(d, drain, source, ids, card.flicker, p.af, p.m)
+        flicker_noise(d, drain, source, ids, values.flicker, p.af, p.m)
 
-    for node, overlap in ((source, p.cgso * p.w), (drain, p.cgdo * p.w), (bulk, p.cgbo * card.length)):
+    for node, overlap in ((source, p.cgso * p.w), (drain, p.cgdo * p.w), (bulk, p.cgbo * values.length)):
         if not is_zero(overlap):
             d.admittance(gate, node, d.s * (overlap * p.m))
-    if not is_zero(card.oxide):
-        near, far, under = _meyer(card, over, way.vds)
-        rates = Rates(d, d.nominal(card.oxide))
+    if not is_zero(values.oxide):
+        near, far, under = _meyer(values, over, way.vds)
+        rates = Rates(d, d.nominal(values.oxide))
         ends = ((source, way.at_source(near, far), vgs), (drain, way.at_source(far, near), vgd))
         for node, c, v in (*ends, (bulk, under, vgs - vbs)):
             rates.current(*pair(gate, node), c, pair(gate, node), v)
