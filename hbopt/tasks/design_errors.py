@@ -19,9 +19,10 @@ _HUGE = 1e12
 
 
 class DesignErrors(ErrorProblem):
-    """The errors that `chosen` marks, over the unit cube of the variables, one outcome after another.
+    """The specs' errors as a function of the design, which is scaled to the unit cube.
 
-    The outcomes keep their `deviations` as the design moves. Without deviations there is only the nominal.
+    `chosen` marks the errors that count. With `deviations` there is a set of errors for each outcome, and the
+    outcomes keep their deviations as the design moves; without, there is only the nominal circuit.
     """
 
     def __init__(

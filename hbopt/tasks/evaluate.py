@@ -22,10 +22,25 @@ _RANKED = 15  # bars in a plot of sensitivities
 
 @dataclass(repr=False, eq=False)
 class Evaluation(Result):
-    """A design's measures, held against the specs."""
+    """The measures of one design, held against the specs.
+
+    Attributes
+    ----------
+    design : dict
+        The value of each variable, in SI units.
+    measures : dict
+        A number or an array for each measure, in the unit of its expression.
+    specs_met : bool
+    gradients : dict
+        ``gradients[measure][parameter]``, in the measure's unit per SI unit of the parameter.
+
+    Examples
+    --------
+    >>> result = study.evaluate(gradient="east")
+    >>> result.measures["gain"], result.gradients["gain"]["R1"]
+    """
 
     _study: Definition
-    #: The values of the variables.
     design: dict[str, float]
     response: Response
     _wrt: dict[str, float]  # the value of each parameter that has a gradient

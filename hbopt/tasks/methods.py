@@ -1,4 +1,4 @@
-"""`Study.optimize`: the one door to the nominal optimizers."""
+"""The nominal optimizers by name, and the choice among them."""
 
 from __future__ import annotations
 

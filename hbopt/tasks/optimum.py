@@ -1,4 +1,4 @@
-"""What every optimization returns."""
+"""The result that all optimizers share: a design, its measures, and how it was reached."""
 
 from __future__ import annotations
 
@@ -18,7 +18,31 @@ _AT_BOUND = 1e-6  # of a variable's range
 
 @dataclass(kw_only=True, repr=False, eq=False)
 class Optimum(Result):
-    """A design that an optimizer found, with its measures and how it was reached."""
+    """A design that an optimizer found.
+
+    Attributes
+    ----------
+    design : dict
+        The value of each variable, in SI units.
+    measures : dict
+        A number or an array for each measure at `design`, in the unit of its expression.
+    specs_met : bool
+    method : str
+    iterations, evaluations : int
+        The method's steps, and the simulations that they took.
+    history : sequence of Progress
+        The steps, each with its `error` and `design`.
+    converged : bool
+        False if a limit or a callback stopped the method. It says nothing of the specs.
+    message : str
+        Why the method ended.
+
+    Examples
+    --------
+    >>> result = study.optimize()
+    >>> if result.specs_met:
+    ...     result.save("optimized.cir")
+    """
 
     study: Definition
     method: str
@@ -27,9 +51,9 @@ class Optimum(Result):
     start_response: Response | None = None
     iterations: int
     evaluations: int
-    history: Sequence[Progress] = ()  # one for each iteration, with its `error`
+    history: Sequence[Progress] = ()
     message: str = ""
-    converged: bool = True  # False if a limit or a callback stopped the method
+    converged: bool = True
 
     title = "Optimization"
 
@@ -44,7 +68,17 @@ class Optimum(Result):
         return self.response.specs_met
 
     def save(self, path: str | Path) -> None:
-        """Write the netlist with the design's values."""
+        """Write the netlist with the design's values.
+
+        Parameters
+        ----------
+        path : str or path
+            The SPICE file to write. One that exists is replaced.
+
+        Examples
+        --------
+        >>> study.optimize().save("optimized.cir")
+        """
         self.study.save_netlist(path, self.design)
 
     def to_dict(self) -> dict[str, Any]:
@@ -86,7 +120,7 @@ class Optimum(Result):
 def convergence(
     steps: Sequence[tuple[int, float]], title: str = "Convergence", xlabel: str = "Iteration"
 ) -> Figure:
-    """The error at each step, on a logarithmic scale if it falls far."""
+    """A plot of the error at each step, on a logarithmic scale if it falls far."""
     done, errors = zip(*steps, strict=True)
     log = min(errors) > 0 and max(errors) > 30 * min(errors)
     return Figure(title, [Trace("error", done, errors)], xlabel, "Error", ylog=log)

@@ -51,7 +51,7 @@ class Measurement:
 
 @dataclass(frozen=True)
 class FitRequest:
-    """What is to be fitted. `huber` is infinite for least squares."""
+    """The measurements to fit, and the options of the fit. `huber` is infinite for least squares."""
 
     measurements: tuple[Measurement, ...]
     separate: tuple[str, ...]
@@ -70,10 +70,12 @@ def read_request(study: Definition, options: Mapping[str, Any]) -> FitRequest:
         raise InputError("a fit needs a netlist of its own, which hbopt simulates", study.where())
     if not study.variables:
         raise InputError("there is nothing to fit: the study has no [variables]", study.where())
-    return _Reader(study, study.circuit, options).request()
+    return _FitTableReader(study, study.circuit, options).request()
 
 
-class _Reader:
+class _FitTableReader:
+    """Reads the `[fit]` table, with the caller's arguments in place of its keys."""
+
     def __init__(self, study: Definition, circuit: Circuit, options: Mapping[str, Any]) -> None:
         self.study, self.circuit = study, circuit
         self.given = {key: value for key, value in options.items() if value is not None}
@@ -228,7 +230,7 @@ def _inside(f: Array, band: Any, source: Source, keys: tuple[object, ...]) -> An
 
 
 def _named(measurements: list[Measurement]) -> tuple[Measurement, ...]:
-    """With names that differ and can be part of a file's name. A file is a device unless it names one."""
+    """The measurements, with names that differ and suit a file. A file is a device unless it names one."""
     taken: set[str] = set()
     named = []
     for one in measurements:

@@ -51,9 +51,31 @@ def fit_each(problem: FitProblem, effort: Effort, callback: Callback | None) -> 
 
 
 class FitSet(Result):
-    """The fits of a set of `devices`. `design` is their mean, and `std` and `correlation` are their spread.
+    """The fits of a set of like devices, and the spread of their values.
 
-    `tolerances` and `correlations` say the same in the form that `Study` takes.
+    Attributes
+    ----------
+    devices : dict
+        A `Fit` for each device's name.
+    design, std : dict
+        The mean and the standard deviation of each variable over the devices, in SI units.
+    correlation : dict
+        ``correlation[a][b]`` over the devices, from -1 to 1.
+    tolerances, correlations
+        The same spread, as the arguments of `Study` with these names.
+    error : float
+        The mean of the devices' errors.
+    evaluations, unconverged : int
+        The simulations of all fits, and those that had no solution.
+    converged : bool
+        Whether every fit converged.
+    seed : int
+    warnings : list of str
+
+    Examples
+    --------
+    >>> wafer = study.fit("wafer/*.s2p", each=True)
+    >>> wafer.design["gm"], wafer.tolerances["gm"]
     """
 
     title = "Fit of a set of devices"
@@ -116,17 +138,62 @@ class FitSet(Result):
         return notes
 
     def save(self, path: PathLike) -> list[Path]:
-        """Write the netlist with the mean values."""
+        """Write the netlist with the mean values.
+
+        Parameters
+        ----------
+        path : str or path
+            The SPICE file.
+
+        Returns
+        -------
+        list of Path
+            The files that were written.
+
+        Examples
+        --------
+        >>> study.fit(each=True).save("mean.cir")
+        """
         protect(path, self._files)
         self._study.save_netlist(path, self.design)
         return [Path(path)]
 
     def save_touchstone(self, path: PathLike) -> list[Path]:
-        """Write the fitted S-parameters of each file, with its name before the suffix of `path`."""
+        """Write the fitted S-parameters of each measured file.
+
+        Parameters
+        ----------
+        path : str or path
+            A Touchstone file's name. Each measured file's name goes before its suffix.
+
+        Returns
+        -------
+        list of Path
+            The files that were written.
+
+        Examples
+        --------
+        >>> study.fit(each=True).save_touchstone("fitted.s2p")
+        """
         return save_touchstone(path, self._files)
 
     def save_tolerances(self, path: PathLike) -> list[Path]:
-        """Write `[tolerances]` and `[[correlations]]` as TOML, to be added to a study of the mean netlist."""
+        """Write `[tolerances]` and `[[correlations]]`, to be added to a study of the mean netlist.
+
+        Parameters
+        ----------
+        path : str or path
+            The TOML file.
+
+        Returns
+        -------
+        list of Path
+            The files that were written.
+
+        Examples
+        --------
+        >>> study.fit(each=True).save_tolerances("spread.toml")
+        """
         protect(path, self._files)
         lines = [f"# The spread of {len(self.devices)} fitted devices.", "[tolerances]"]
         for name, entry in self.tolerances.items():

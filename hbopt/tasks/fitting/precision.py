@@ -21,7 +21,7 @@ _ROUNDING = 1e-8  # of the data: the least noise that they are taken to have
 
 
 class Precision(NamedTuple):
-    """`std` is in the unit cube."""
+    """Standard errors of the fitted parameters, as shares of their ranges, and their correlations."""
 
     std: Array
     correlation: Array
@@ -55,7 +55,10 @@ def _linearized(problem: FitProblem, u: Array, uncertainty: float | None) -> tup
 
 
 def precision(problem: FitProblem, u: Array, uncertainty: float | None) -> Precision:
-    """`uncertainty` is the r.m.s. error of each datum as a fraction of it; None takes the residuals."""
+    """The standard errors of a fit that ended at `u`.
+
+    `uncertainty` is the r.m.s. error of each datum as a fraction of it; None takes the residuals.
+    """
     jacobian, variance = _linearized(problem, u, uncertainty)
     left, strength, right = np.linalg.svd(jacobian, full_matrices=False)
     if uncertainty is None:  # a fit takes up part of the noise: each datum's leverage

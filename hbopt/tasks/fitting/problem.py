@@ -42,8 +42,9 @@ class Part(NamedTuple):
 
 
 class FitProblem:
-    """The coordinates are the shared variables, then each file's separate ones, named as in `gm@file`.
+    """The misfit between a circuit and its measurements, as a function on the unit cube.
 
+    The coordinates are the shared variables, then each file's separate ones, named as in `gm@file`.
     The simulator chooses its pivots, and starts Newton's method, at the point `at`: by default the middle
     of the box. Problems that are made from one another share their compiled models.
     """

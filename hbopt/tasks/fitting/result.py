@@ -1,4 +1,4 @@
-"""What a fit returns."""
+"""The result of a fit: the values, their standard errors, and the other good minima."""
 
 from __future__ import annotations
 
@@ -32,7 +32,7 @@ _PLOTTED = 4  # files
 
 @dataclass(frozen=True)
 class Minimum:
-    """A good minimum. `found` counts the descents that ended there."""
+    """A local minimum of the fit's cost. `found` counts the descents that ended there."""
 
     design: dict[str, float]
     error: float
@@ -42,7 +42,22 @@ class Minimum:
 
 @dataclass(frozen=True, eq=False)
 class FittedFile:
-    """One file's values of all the variables, and `s[k, i, j]` at `f[k]` Hz against the ports' `z0`."""
+    """One measured file, and the fitted circuit's response beside it.
+
+    Attributes
+    ----------
+    name : str
+    design : dict
+        The values of all the variables for this file, in SI units.
+    error : float
+        The mean over frequency of the summed squared errors of S.
+    f : array
+        The frequencies, in Hz.
+    z0 : array
+        The reference impedance of each of the netlist's ports, in ohms.
+    measured, s : array
+        The measured and the fitted S-parameters, ``[frequency, i, j]``, against `z0`.
+    """
 
     name: str
     design: dict[str, float]
@@ -54,7 +69,12 @@ class FittedFile:
     measurement: Measurement = field(repr=False)
 
     def network(self) -> Any:
-        """The fitted S-parameters as a scikit-rf `Network`, against the data's own reference impedances."""
+        """The fitted S-parameters as a scikit-rf `Network`, against the data's own reference impedances.
+
+        Examples
+        --------
+        >>> study.fit().files[0].network().plot_s_db()
+        """
         data, skrf = self.referred(), require("skrf", "touchstone", "a Network")
         z0 = np.tile(data.z0, (len(data.f), 1))
         return skrf.Network(f=data.f, f_unit="Hz", s=data.s, z0=z0, name=f"{self.name} fitted")
@@ -118,11 +138,40 @@ def save_touchstone(path: PathLike, files: Sequence[FittedFile]) -> list[Path]:
 
 
 class Fit(Result):
-    """The best values found, how well the data determine them, and the other good minima.
+    """The values that fit a circuit best to measured S-parameters, and how well the data determine them.
 
-    `error` is the mean over frequency of the summed squared S-parameter errors. `cost` is what was minimized:
-    the same with the weights and Huber's norm. `design` has the variables that all files share, and `values`
-    has the separate ones too, as in "gm@file"; `std` and `correlation[a][b]` go by those names.
+    Attributes
+    ----------
+    design : dict
+        The variables that all files share, in SI units.
+    values : dict
+        Those, and the separate ones, named as in "gm@file". The next four go by these names.
+    std : dict
+        The standard error of each value, in its unit.
+    correlation : dict
+        ``correlation[a][b]``, from -1 to 1.
+    at_bound : dict
+        "min" or "max", for each value that ended at a bound.
+    unresolved : list of str
+        The values that the data do not determine.
+    error : float
+        The mean over frequency of the summed squared errors of S.
+    cost : float
+        What was minimized: the same, with the weights and Huber's norm.
+    minima : list of Minimum
+        The good minima, the best first.
+    files : list of FittedFile
+    evaluations, unconverged, chains : int
+        The simulations, those that had no solution, and the annealing chains.
+    polished, converged : bool
+        Whether least squares followed the annealing, and whether the best descent ran to its end.
+    seed : int
+    warnings : list of str
+
+    Examples
+    --------
+    >>> fit = study.fit("measured.s2p", seed=1)
+    >>> fit.design["gm"], fit.std["gm"]
     """
 
     title = "Fit"
@@ -209,7 +258,22 @@ class Fit(Result):
         return f"{name} (trades with {partner})" if partner and others[partner] > 0.9 else name
 
     def save(self, path: PathLike) -> list[Path]:
-        """Write the netlist with the fitted values: with separate variables, one for each file."""
+        """Write the netlist with the fitted values.
+
+        Parameters
+        ----------
+        path : str or path
+            The SPICE file. With separate variables there is one for each measured file, named PATH-NAME.
+
+        Returns
+        -------
+        list of Path
+            The files that were written.
+
+        Examples
+        --------
+        >>> study.fit().save("fitted.cir")
+        """
         protect(path, self.files)
         if not self._request.separate:
             self._study.save_netlist(
@@ -222,7 +286,22 @@ class Fit(Result):
         return paths
 
     def save_touchstone(self, path: PathLike) -> list[Path]:
-        """Write the fitted S-parameters, at the data's frequencies and impedances; one file for each."""
+        """Write the fitted S-parameters, at the data's frequencies and reference impedances.
+
+        Parameters
+        ----------
+        path : str or path
+            The Touchstone file. With several measured files there is one for each, named PATH-NAME.
+
+        Returns
+        -------
+        list of Path
+            The files that were written.
+
+        Examples
+        --------
+        >>> study.fit().save_touchstone("fitted.s2p")
+        """
         return save_touchstone(path, self.files)
 
     def to_dict(self) -> dict[str, Any]:

@@ -36,7 +36,7 @@ _CARRIED = 16  # minima of the thinned data that are polished on all the data
 
 @dataclass(frozen=True)
 class Effort:
-    """`chains` and their `length`, in evaluations, are chosen by the search where they are None."""
+    """The size of a search: its annealing `chains`, and their `length` in evaluations. None lets it choose."""
 
     seed: int
     polish: bool
@@ -47,7 +47,7 @@ class Effort:
 
 @dataclass(frozen=True, eq=False)
 class End:
-    """Where a descent ended, or a chain that had none, and how many did so."""
+    """A local minimum, or the best point of a chain that had no descent, and how many ended there."""
 
     u: Array
     cost: float
@@ -57,7 +57,7 @@ class End:
 
 @dataclass
 class FitSearch:
-    """What has been found. `history` has the evaluations and the lowest cost after each chain."""
+    """The minima of a fit so far. `history` has the evaluations and the lowest cost after each chain."""
 
     problem: FitProblem
     ends: list[End] = field(default_factory=list)

@@ -49,7 +49,7 @@ def _resample(array: NDArray[Any], old: Array, new: Array, what: str, where: Loc
 
 
 class Coarse:
-    """The study's own model over its variables, with the complex results behind its measures added."""
+    """The coarse model: the study's own, with the complex results behind its measures added."""
 
     def __init__(self, study: Definition, threads: int | None) -> None:
         self.study, self._threads = study, threads
@@ -184,7 +184,7 @@ class Coarse:
 
 
 class Match:
-    """Picks from rows of responses what extraction compares, with each measure scaled to a peak of one.
+    """The responses that parameter extraction matches, with each measure scaled to a peak of one.
 
     Complex results are taken where the fine row `fine` has them, and else the measures that have specs.
     """

@@ -40,7 +40,7 @@ _RESULTS = ("sp.", "ac.", "op.", "hb.", "noise.")
 
 @dataclass(frozen=True)
 class FineTable:
-    """What `[fine]` says. `grid` has a step for each variable, or zero."""
+    """The study's `[fine]` table, read and checked. `grid` has a step for each variable, or zero."""
 
     entries: Mapping[str, Any]
     budget: int | None
@@ -139,7 +139,7 @@ def _text_of(function: Any) -> Any:
 
 
 class Fine:
-    """The expensive model. `digest` changes with anything that changes its results, as far as that shows."""
+    """The fine model. `digest` changes with anything that changes its results, as far as that shows."""
 
     def __init__(self, study: Definition, table: FineTable, coarse: Coarse, given: Any = None) -> None:
         self._study = study

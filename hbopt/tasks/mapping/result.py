@@ -1,4 +1,4 @@
-"""What space mapping returns."""
+"""The result of space mapping: the fine design, and the mapping between the two models."""
 
 from __future__ import annotations
 
@@ -66,7 +66,35 @@ class SimulationRequest(Result):
 
 
 class SpaceMapped(Result, Generic[AnyStudy]):
-    """A design that the fine model has simulated, and the mapping between the two models there."""
+    """A design that the fine model has simulated, and the mapping between the two models there.
+
+    Attributes
+    ----------
+    design, coarse_design : dict
+        The best fine design and the coarse model's optimum, in SI units.
+    next_design : dict or None
+        The design that waits to be simulated by hand.
+    measures : dict
+        The fine model's measures at `design`.
+    specs_met : bool
+        Whether the fine model meets every spec there.
+    mapping : array
+        The derivatives of the coarse design (rows) by the fine one (columns), in the order of the variables.
+    mapped : Study
+        The study at `design`, with the mapped coarse model in place of the fine one.
+    fine_evaluations, new_evaluations : int
+        All fine simulations, failed and saved ones included, and those that this call ran.
+    iterations : int
+        The steps of the mapping.
+    history : list of FineRun
+    converged : bool
+        False if the search waits, or was stopped by its budget or a callback; `message` says which.
+
+    Examples
+    --------
+    >>> result = study.space_map()
+    >>> result.design, result.fine_evaluations
+    """
 
     title = "Space mapping"
 
@@ -86,11 +114,9 @@ class SpaceMapped(Result, Generic[AnyStudy]):
     ) -> None:
         self.study, self.history, self.seed = study, list(history), seed
         self.message, self.converged, self.next_design = message, converged, next_design
-        #: All simulations of this fine model, failed and saved ones included, and those that this call ran.
         self.fine_evaluations, self.new_evaluations = len(history), new_evaluations
         self._search, self._best, mapper = search, search.best, search.mapper
         self.design, self.coarse_design = study.space.design(self._best.design), optimum.design
-        #: d coarse design / d fine design, in the order of the variables.
         self.mapping = mapper.mapping
         self.iterations = mapper.iterations
         steps = np.array([step / np.linalg.norm(step) for step in mapper.steps])
@@ -121,10 +147,24 @@ class SpaceMapped(Result, Generic[AnyStudy]):
     def monte_carlo(
         self, n: int | None = None, *, tolerance: str | None = None, **options: Any
     ) -> MonteCarlo:
-        """The yield of `design` through the mapping, which this result then shows too.
+        """Estimate the yield of `design` through the mapping, with no fine simulation. This result shows it too.
 
-        `tolerance`, such as "2%", is uniform on every variable and replaces the study's own tolerances.
-        The other options are those of `Study.monte_carlo`.
+        Parameters
+        ----------
+        n : int, optional
+            The number of outcomes.
+        tolerance : str, optional
+            A percentage such as "2%": uniform on every variable, in place of the study's own tolerances.
+        **options
+            Those of `Study.monte_carlo`.
+
+        Returns
+        -------
+        MonteCarlo
+
+        Examples
+        --------
+        >>> study.space_map().monte_carlo(10_000, tolerance="2%").yield_
         """
         label = "study" if tolerance is None else uniform_tolerance(tolerance)
         study = self.mapped
@@ -137,7 +177,17 @@ class SpaceMapped(Result, Generic[AnyStudy]):
         return run
 
     def save(self, path: str | Path) -> None:
-        """Write the fine netlist with the design's values; without one, these values as `.param` cards."""
+        """Write the fine netlist with the design's values; without one, these values as `.param` cards.
+
+        Parameters
+        ----------
+        path : str or path
+            The SPICE file to write.
+
+        Examples
+        --------
+        >>> study.space_map().save("fine_design.cir")
+        """
         save_design(self.study.with_values(self.design), path)
 
     def to_dict(self) -> dict[str, Any]:

@@ -35,12 +35,12 @@ _POOR_FIT = 0.4  # the share of a complex response that extraction may leave, be
 _PROBE, _PROBE_CHANGE = 0.02, 0.3  # at most: a calibration step, and the share of the response that it moves
 
 
-class _Met(Exception):
+class _FineDesignFound(Exception):
     """A fine design meets the specs."""
 
 
 class MappingSearch:
-    """The stages of one pass. With `converge`, meeting the specs is no reason to stop."""
+    """One pass of space mapping, stage by stage. With `converge`, meeting the specs is no reason to stop."""
 
     def __init__(
         self, coarse: Coarse, optimum: Array, scale: Array, answer: Answer, table: FineTable, converge: bool
@@ -65,7 +65,7 @@ class MappingSearch:
 
     def _simulate(self, wanted: Array) -> tuple[Array, Array | None]:
         if self._chosen is None and self._satisfied():
-            raise _Met
+            raise _FineDesignFound
         design, row = self._answer(wanted, self._stage)
         if row is None:
             return design, None
@@ -127,7 +127,7 @@ class MappingSearch:
             if not self._satisfied():
                 message = self._correct()
                 self._persist()
-        except _Met:
+        except _FineDesignFound:
             message = ""
         self._chosen = self.best
         return "the fine design meets the specs" if self._satisfied() else message

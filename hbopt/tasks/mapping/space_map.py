@@ -37,15 +37,32 @@ class _Waiting(MappingStopped):
 
 
 class SpaceMapping(Generic[AnyStudy]):
-    """Space mapping in steps, for a fine model that is run by hand.
+    """Space mapping in steps, for a fine model that is simulated or measured by hand.
 
-        mapping = hbopt.SpaceMapping(study)
-        while (design := mapping.ask()) is not None:
-            mapping.tell(simulate_by_hand(design))
-        print(mapping.result())
+    Parameters
+    ----------
+    study : Study
+        The coarse model, with its variables and specs.
+    state : str or path, optional
+        The file in which all is saved, so that `ask` and `tell` may be days and processes apart. By default
+        NAME.fine.json beside the study's file.
+    budget : int, optional
+        The most fine simulations.
+    converge : bool, optional
+        Go on after the specs are met, until the margin grows no more.
+    calibrate : bool, optional
+        Spend one more simulation on each variable, to measure the whole mapping.
+    center : bool
+        Then optimize the yield through the mapping, and ask for that design too.
+    seed, threads : int, optional
+        See `Study`.
 
-    All is saved in the file `state`, so that `ask` and `tell` may be days and processes apart.
-    The arguments are those of `Study.space_map`.
+    Examples
+    --------
+    >>> mapping = hbopt.SpaceMapping(study)
+    >>> while (design := mapping.ask()) is not None:
+    ...     mapping.tell(simulate_by_hand(design))
+    >>> print(mapping.result())
     """
 
     def __init__(
@@ -86,15 +103,33 @@ class SpaceMapping(Generic[AnyStudy]):
         self._message, self._finished = "", False
 
     def ask(self) -> dict[str, float] | None:
-        """The design to simulate next, or None if no more is needed. It stays the same until `tell`."""
+        """The design to simulate next. It stays the same until `tell`.
+
+        Returns
+        -------
+        dict or None
+            The value of each variable, in SI units; None if no more simulations are needed.
+
+        Examples
+        --------
+        >>> hbopt.SpaceMapping(study).ask()
+        """
         self._advance()
         return None if self._store.pending is None else self._study.space.design(self._store.pending)
 
     def tell(self, data: Any, *, at: Mapping[str, float | str] | None = None) -> None:
-        """Save the simulation of the design that `ask` gave.
+        """Save the fine simulation of the design that `ask` gave.
 
-        `data` is a Touchstone file, a scikit-rf `Network`, a dict of the measures' values, or None if the
-        simulation failed. `at` has the values that were really simulated, where they differ.
+        Parameters
+        ----------
+        data : path, skrf.Network, dict or None
+            A Touchstone file, a network, the measures' values by name, or None if the simulation failed.
+        at : dict, optional
+            The values that were really simulated, in SI units, where they differ from those asked for.
+
+        Examples
+        --------
+        >>> mapping.tell("run3.s2p", at={"w1": "0.38m"})
         """
         store = self._store
         store.load()
@@ -122,7 +157,21 @@ class SpaceMapping(Generic[AnyStudy]):
         store.save()
 
     def result(self) -> SpaceMapped[AnyStudy]:
-        """The best design that has been simulated so far."""
+        """The best design that has been simulated so far.
+
+        Returns
+        -------
+        SpaceMapped
+
+        Raises
+        ------
+        SolveError
+            If no fine simulation has succeeded yet.
+
+        Examples
+        --------
+        >>> mapping.result().design
+        """
         search, study = self._advance(), self._study
         if not search.mapper.points:
             failures = [record.failure or "a measure is not finite" for record in self._used]

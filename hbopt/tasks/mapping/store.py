@@ -34,7 +34,7 @@ class Record:
 
 
 class Store:
-    """The simulations of the fine model whose digest is `model`. Those of other models stay in the file."""
+    """The saved simulations of the fine model whose digest is `model`. Those of others stay in the file."""
 
     def __init__(self, path: Path | None, model: str, names: Sequence[str]) -> None:
         self.path, self._model, self._names = path, model, [name.lower() for name in names]

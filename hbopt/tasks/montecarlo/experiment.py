@@ -24,7 +24,10 @@ _HISTOGRAMS = 24  # at most, of measures
 
 @dataclass(frozen=True)
 class Layout:
-    """What a run's numbers mean. `specs` maps each spec to its measure, `units` each measure to its unit."""
+    """The columns of a run's outcomes: the parameters, the measures, and the limits on those.
+
+    `specs` maps each spec to its measure, and `units` each measure to its unit.
+    """
 
     parameters: tuple[str, ...]
     outputs: Mapping[str, Output]
@@ -77,7 +80,7 @@ class Experiment:
         sampler: Sampler | None = None,
         at: Mapping[str, float] | None = None,
     ) -> Experiment:
-        """`at` may hold only variables; the study's model then serves for any design."""
+        """The experiment around the design `at`. That may hold only variables, so the study's model serves."""
         tolerances = study.tolerances
         if not len(tolerances):
             raise InputError(

@@ -72,7 +72,7 @@ def rank_tolerances(
 
 @dataclass
 class _Sums:
-    """The arrays have a row for each tolerance."""
+    """The counts and sums from which tolerances are ranked. The arrays have a row for each tolerance."""
 
     flips: NDArray[np.int64]  # outcomes that now pass, and that no longer do
     squares: Array  # of the change in each spec's margin
@@ -95,7 +95,7 @@ class _Sums:
 
 @dataclass(frozen=True)
 class _Held:
-    """The work on one chunk."""
+    """The work on one chunk of outcomes: each as drawn, and again with one tolerance at a time scaled."""
 
     experiment: Experiment
     scale: float
@@ -131,10 +131,27 @@ class _Held:
 
 
 class Ranking(Result):
-    """The `tolerances`, the costliest first.
+    """The tolerances of a design, ranked by the yield that each one costs.
 
-    Each has its `name` and `distribution`, the `gain` in yield with it scaled, that gain's 95 % `interval`,
-    the `yield` then, and as `margins` the rms change of each spec's margin.
+    Attributes
+    ----------
+    tolerances : list of dict
+        The costliest first. Each has its "name" and "distribution"; the "yield" with it scaled; the "gain" that
+        this is, as a share of the outcomes, with its 95 % "interval"; and as "margins" the r.m.s. change of each
+        spec's margin, in its measure's unit.
+    yield_ : float
+        The yield with every tolerance as it is, from 0 to 1.
+    interval : (float, float)
+        Its 95 % confidence interval.
+    outcomes, simulations, unconverged : int
+        Each outcome is simulated once, and again for each tolerance. `unconverged` counts simulations.
+    design : dict
+        The values about which the outcomes vary, in SI units.
+    seed : int
+
+    Examples
+    --------
+    >>> [(row["name"], row["gain"]) for row in study.rank_tolerances().tolerances[:3]]
     """
 
     title = "What each tolerance costs"

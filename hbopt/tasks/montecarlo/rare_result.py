@@ -20,7 +20,7 @@ _BARS = 12
 
 
 class Estimate:
-    """Sums over the weighted failures of one stage. `true_share` of its outcomes are plain Monte Carlo."""
+    """An importance-sampling estimate of a failure rate. `true_share` of its outcomes are plain Monte Carlo."""
 
     def __init__(self, layout: Layout, regions: Sequence[Region] = (), true_share: float = 0.0) -> None:
         self._spec, self._true_share = layout.limits.spec, true_share
@@ -68,11 +68,34 @@ class Estimate:
 
 
 class FailureRate(Result):
-    """A failure `rate` with its 95 % `interval`, and the same as one-sided `sigmas`.
+    """The rate of rare failures, estimated by importance sampling, and where they occur.
 
-    `failures` has the rate of each spec. `regions` lists the failure regions, nearest first: each with its
-    `spec`, its worst-case `distance` in sigmas (an upper bound unless `exact`), its `share` of the rate, and
-    its worst-case point, as the parameters' `values` and as the `sigmas` of each tolerance.
+    Attributes
+    ----------
+    rate : float
+        The probability that an outcome fails.
+    interval : (float, float)
+        Its 95 % confidence interval.
+    sigmas : float
+        The one-sided normal quantile of `rate`; NaN if that is 0 or 1.
+    distance : float or None
+        The worst-case distance: from the nominal to the nearest failure, in sigmas.
+    regions : list of dict
+        The failure regions, nearest first. Each has its "spec", its "distance" in sigmas (an upper bound unless
+        "exact"), its "share" of the rate, and its worst-case point: as the parameters' "values" in SI units, and
+        as the "sigmas" of each tolerance.
+    failures : dict
+        The rate at which each spec fails.
+    simulations, unconverged : int
+        All simulations, and the outcomes of the estimate that had no solution, which count as failures.
+    design : dict
+        The values about which the outcomes vary, in SI units.
+    seed : int
+
+    Examples
+    --------
+    >>> result = study.failure_rate(seed=1)
+    >>> result.rate, result.regions[0]["sigmas"]
     """
 
     title = "Failure rate"

@@ -19,9 +19,23 @@ if TYPE_CHECKING:
 
 
 class Outcome(Result):
-    """One outcome: the `values` of its parameters and, if it `converged`, its `measures`.
+    """One outcome of a Monte Carlo run: a circuit as manufactured, simulated again.
 
-    `circuit` is the circuit with those values; None for a black box. `cause` says why it did not converge.
+    Attributes
+    ----------
+    values : dict
+        The value of each variable and toleranced parameter, in SI units.
+    measures : dict
+        A number or an array for each measure; NaN unless it `converged`.
+    specs_met, converged : bool
+    cause : str
+        Why it did not converge; else empty.
+    circuit : Circuit or None
+        The circuit with these values; None for a black box.
+
+    Examples
+    --------
+    >>> print(run.replay(17))
     """
 
     def __init__(self, study: Definition, experiment: Experiment, outcome: int) -> None:
@@ -42,7 +56,17 @@ class Outcome(Result):
         self.specs_met = self.converged and self._response.specs_met
 
     def save_netlist(self, path: str | os.PathLike[str]) -> None:
-        """Write the circuit of this outcome as SPICE."""
+        """Write the circuit of this outcome.
+
+        Parameters
+        ----------
+        path : str or path
+            The SPICE file to write.
+
+        Examples
+        --------
+        >>> run.replay(17).save_netlist("outcome17.cir")
+        """
         if self.circuit is None:
             raise InputError("this study has no netlist of its own to write", self._study.where())
         self.circuit.save(path)

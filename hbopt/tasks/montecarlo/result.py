@@ -34,10 +34,33 @@ def amount(value: float, unit: str) -> Cell:
 
 
 class MonteCarlo(Result):
-    """The yield with its 95 % interval, the failures of each spec, and the spread of each measure.
+    """The result of a Monte Carlo run: the yield, the failures of each spec, and the spread of each measure.
 
-    `failures` counts converged outcomes; one that fails two specs counts for both. `measures` has the `mean`,
-    `std`, `min` and `max` of each measure's finite values. `complete` is false for a run that was stopped.
+    Attributes
+    ----------
+    yield_ : float
+        The share of the outcomes that pass, from 0 to 1.
+    interval : (float, float)
+        Its 95 % confidence interval.
+    outcomes, passed, unconverged : int
+        How many were simulated, met every spec, and had no solution. The last do not pass.
+    failures : dict
+        For each spec, the converged outcomes that fail it. One that fails two specs counts for both.
+    measures : dict
+        For each measure, the "mean", "std", "min" and "max" of its finite values, in its own unit and shape.
+    design : dict
+        The values about which the outcomes vary, in SI units.
+    seed : int
+    sampler : str
+    seconds : float
+        The wall-clock time, with that of earlier sessions of a saved run.
+    complete : bool
+        False for a run that was stopped early.
+
+    Examples
+    --------
+    >>> run = study.monte_carlo(10_000, seed=1)
+    >>> run.yield_, run.interval, run.measures["gain"]["std"]
     """
 
     title = "Monte Carlo"
@@ -57,7 +80,24 @@ class MonteCarlo(Result):
 
     @classmethod
     def load(cls, folder: str | os.PathLike[str], study: Definition | None = None) -> MonteCarlo:
-        """Open a saved run, finished or not. To replay its outcomes, give the study that it ran."""
+        """Open a saved run, finished or not.
+
+        Parameters
+        ----------
+        folder : str or path
+            The `folder` that `Study.monte_carlo` was given.
+        study : Study, optional
+            The study that it ran, which `replay` needs.
+
+        Raises
+        ------
+        InputError
+            If the folder holds no readable run, or the study has changed since.
+
+        Examples
+        --------
+        >>> MonteCarlo.load("run1", study).replay(17)
+        """
         store = Folder(folder)
         run = store.open()
         assert run is not None
@@ -70,6 +110,7 @@ class MonteCarlo(Result):
 
     @property
     def measures(self) -> dict[str, dict[str, Any]]:
+        """The "mean", "std", "min" and "max" of each measure's finite values."""
         moments = self._run.tally.moments
         with np.errstate(invalid="ignore", divide="ignore"):
             std = np.sqrt(moments[SQUARES] / (moments[COUNT] - 1))
@@ -80,15 +121,50 @@ class MonteCarlo(Result):
         }
 
     def arrays(self) -> dict[str, NDArray[Any]]:
-        """The kept outcomes: `passed`, `converged`, and each parameter and measure by its name."""
+        """The outcomes of a run with ``keep=True``, as arrays with a row for each.
+
+        Returns
+        -------
+        dict
+            "passed" and "converged" (bool), each parameter in SI units, and each measure in its own unit.
+
+        Examples
+        --------
+        >>> kept = study.monte_carlo(1000, keep=True).arrays()
+        >>> kept["R1"][~kept["passed"]]
+        """
         return export.arrays(self._run)
 
     def export(self, path: str | os.PathLike[str]) -> None:
-        """Write the kept outcomes to a .csv file, or to a .npz file for `numpy.load`."""
+        """Write the `arrays` of a run with ``keep=True`` to a file.
+
+        Parameters
+        ----------
+        path : str or path
+            A .csv file with a line for each outcome, or a .npz file for `numpy.load`.
+
+        Examples
+        --------
+        >>> study.monte_carlo(1000, keep=True).export("outcomes.csv")
+        """
         export.write(self._run, path)
 
     def replay(self, outcome: int) -> Outcome:
-        """Simulate one outcome again, by its number from 0. It need not have been kept."""
+        """Simulate one outcome again. It need not have been kept.
+
+        Parameters
+        ----------
+        outcome : int
+            Its number, from 0.
+
+        Returns
+        -------
+        Outcome
+
+        Examples
+        --------
+        >>> study.monte_carlo(seed=1).replay(17).measures
+        """
         if self._study is None:
             raise InputError(
                 "to replay an outcome, load the run with its study: MonteCarlo.load(folder, study)"

@@ -44,7 +44,10 @@ _FIRST_LOOK = 1024
 
 @dataclass
 class Run:
-    """`kept` has the outcomes in memory, as rows of parameters, responses and status; None keeps none."""
+    """The state of a Monte Carlo run: how it draws, how far it is to go, and its tally so far.
+
+    `kept` has the outcomes in memory, as rows of parameters, responses and status; None keeps none.
+    """
 
     layout: Layout
     design: dict[str, float]
@@ -94,7 +97,7 @@ class Run:
 
 
 class Folder:
-    """Reads and writes one saved run."""
+    """The folder in which one run is saved."""
 
     def __init__(self, path: str | os.PathLike[str]) -> None:
         self.path = Path(path).absolute()

@@ -27,8 +27,8 @@ _NEAR, _SHARE = 0.01, 0.05
 
 
 @dataclass(frozen=True)
-class Stage:
-    """One step of the flow: `task` is "meet" or "improve", for the specs with these names."""
+class PriorityStage:
+    """One stage of sizing: to "meet" the limits of one priority's specs, or to "improve" their goals."""
 
     priority: int
     task: str
@@ -50,14 +50,15 @@ class Obstacles:
     blocked: bool
 
 
-class _Met(Exception):
+class _LimitsMet(Exception):
     """A point meets the limits that are being worked on."""
 
 
-class Flow:
-    """Works through the priorities. `search(problem, origin)` minimizes, and `best` is always the design.
+class PriorityFlow:
+    """Sizing by priorities: one constrained search for each stage, in order.
 
-    `first` is the response at the archive's point `best`; `report` is called after each batch of points.
+    `search(problem, origin)` minimizes, and `best` is always the design's index in the archive. `first` is the
+    response there at the start; `report` is called after each batch of points.
     """
 
     def __init__(
@@ -70,7 +71,7 @@ class Flow:
         report: Callable[[str], None],
     ) -> None:
         self.best = best
-        self.stages: list[Stage] = []
+        self.stages: list[PriorityStage] = []
         self.obstacles: dict[str, Obstacles] = {}
         self._archive, self._errors, self._variables = archive, first.errors, variables
         self._search, self._report = search, report
@@ -96,9 +97,11 @@ class Flow:
                 try:
                     outcome = step(rows)
                 except Stop as stop:
-                    self.stages.append(Stage(priority, task, names, len(self._archive) - before, "stopped"))
+                    self.stages.append(
+                        PriorityStage(priority, task, names, len(self._archive) - before, "stopped")
+                    )
                     return stop.status
-                self.stages.append(Stage(priority, task, names, len(self._archive) - before, outcome))
+                self.stages.append(PriorityStage(priority, task, names, len(self._archive) - before, outcome))
         return Status.RESOLVED
 
     def shortfalls(self, index: int) -> Array:
@@ -159,7 +162,7 @@ class Flow:
             adopt()
             self._report(self._label)
             if finished():
-                raise _Met
+                raise _LimitsMet
 
         if not finished():
             adopt()
@@ -167,7 +170,7 @@ class Flow:
             self._archive.observer = observe
             try:
                 self._status = status = self._search(problem, self._archive.points[self.best].copy())
-            except _Met:
+            except _LimitsMet:
                 return rows
             if status in (Status.EVALUATION_LIMIT, Status.ITERATION_LIMIT, Status.STOPPED):
                 raise Stop(status)

@@ -12,7 +12,7 @@ from hbopt.models.base import Array
 from hbopt.results import Cell, Figure, Table, Trace, cell_text, labelled
 from hbopt.study.response import quantity
 from hbopt.tasks.optimum import Optimum
-from hbopt.tasks.sizing.priorities import Obstacles, Stage
+from hbopt.tasks.sizing.priorities import Obstacles, PriorityStage
 
 _LISTED_CAUSES = 5
 
@@ -41,10 +41,27 @@ class Conflict:
 
 @dataclass(kw_only=True, repr=False, eq=False)
 class Sizing(Optimum):
-    """An `Optimum` found by priorities. `evaluations` counts designs, each simulated on all benches."""
+    """A design sized by the specs' priorities. It has the attributes of `Optimum`, and these.
+
+    Attributes
+    ----------
+    conflicts : list of Conflict
+        The specs that cannot be met near `design`, each with what is in its way.
+    failures : tuple of Failure
+        The designs that could not be simulated.
+    runs : int or None
+        How often an external simulator was run, without the runs that its cache saved; None if there is none.
+    evaluations : int
+        The designs that were tried, each on all benches and corners.
+
+    Examples
+    --------
+    >>> for conflict in study.optimize("gridmom").conflicts:
+    ...     print(conflict.spec, conflict.shortfall, conflict.against)
+    """
 
     gradient: str | None
-    stages: tuple[Stage, ...]
+    stages: tuple[PriorityStage, ...]
     failures: tuple[Failure, ...]
     runs: int | None  # of external programs, without those that the cache saved
     _obstacles: Mapping[str, Obstacles]

@@ -15,7 +15,7 @@ from hbopt.optimize.constrained.grid_search import GridSearch
 from hbopt.optimize.constrained.nelder_mead import SimplexSearch
 from hbopt.optimize.constrained.starting import check_start, uniform_design
 from hbopt.results import Callback, Progress
-from hbopt.tasks.sizing.priorities import Flow
+from hbopt.tasks.sizing.priorities import PriorityFlow
 from hbopt.tasks.sizing.result import Failure, Sizing
 
 if TYPE_CHECKING:
@@ -54,7 +54,7 @@ def size(
     model = study.model(study.space.names)
     gradient = None if method == "nelder-mead" else _gradient_method(model, gradient)
     budget = max_evaluations or _EVALUATIONS * len(study.space)
-    return _Job(study, model, method, gradient, start, budget, max_iterations, threads, callback).run()
+    return _SizingRun(study, model, method, gradient, start, budget, max_iterations, threads, callback).run()
 
 
 def _gradient_method(model: Model, wanted: str | None) -> str | None:
@@ -69,8 +69,8 @@ def _gradient_method(model: Model, wanted: str | None) -> str | None:
     return wanted
 
 
-class _Job:
-    """One run: the simulations, their record, and the flow that asks for them."""
+class _SizingRun:
+    """One run of sizing: the simulations, their record, and the flow that asks for them."""
 
     def __init__(
         self,
@@ -154,7 +154,9 @@ class _Job:
         runs = model.runs
         first = self._first_point()
         response = study.response(model, archive.values[first].copy())
-        flow = self._flow = Flow(archive, first, response, self._space.names, self._search, self._report)
+        flow = self._flow = PriorityFlow(
+            archive, first, response, self._space.names, self._search, self._report
+        )
         try:
             self._report("start")
             status = flow.run()

@@ -16,7 +16,20 @@ if TYPE_CHECKING:
 
 @dataclass(repr=False, eq=False)
 class Comparison(Result):
-    """`results` has each method's tuning."""
+    """The tunings of one study by each method, from the same start.
+
+    Attributes
+    ----------
+    results : dict
+        A `Tuning` for each method's name.
+    best : Tuning
+    design : dict
+        The design of `best`, in SI units.
+
+    Examples
+    --------
+    >>> {name: result.iterations for name, result in study.compare_tuning().results.items()}
+    """
 
     results: dict[str, Tuning]
 

@@ -78,9 +78,23 @@ def _assign(study: Definition, series: str | Mapping[str, str]) -> dict[str, str
 
 @dataclass(kw_only=True, repr=False, eq=False)
 class Snapped(Tuning):
-    """A design on preferred values. `start_error` and `start_response` are those of `continuous`.
+    """A design on preferred values. It has the attributes of `Tuning`, and these.
 
-    `rounded_error` is what rounding each value to its nearest, with no tuning after, would have given.
+    Attributes
+    ----------
+    series : dict
+        The series of each variable that was snapped, such as "E24".
+    continuous : dict
+        The design before snapping, in SI units. `start_error` is its error.
+    cost : float
+        `error` less `start_error`.
+    rounded_error : float
+        The error if each value were rounded to its nearest, with no tuning after.
+
+    Examples
+    --------
+    >>> result = study.snap({"R*": "E96", "C*": "E12"})
+    >>> result.design, result.cost
     """
 
     series: dict[str, str]
@@ -122,7 +136,7 @@ class Snapped(Tuning):
 
 
 class _Design(NamedTuple):
-    """Values and how good they are; the lesser `rank` is the better."""
+    """A candidate design: whether it fails a spec, its error and its values. The lesser `rank` is better."""
 
     fails: bool
     error: float
@@ -133,7 +147,9 @@ class _Design(NamedTuple):
         return self.fails, self.error
 
 
-class _Search:
+class _SnapSearch:
+    """The beam search over preferred values. `grids` has those of each snapped variable, by its index."""
+
     def __init__(self, tuner: Tuner, grids: dict[int, Array], callback: Callback | None) -> None:
         self._tuner, self._squares, self._grids, self._callback = tuner, tuner.squares, grids, callback
         self._snapped = np.isin(np.arange(len(tuner.squares.space)), list(grids))
@@ -247,7 +263,7 @@ def snap(
         x, status = first.tune(stable)
         values = squares.values(x)
     tuner = Tuner(squares, method, max_iterations, None)
-    search = _Search(tuner, grids, callback)
+    search = _SnapSearch(tuner, grids, callback)
     search.stopped = status == Status.STOPPED
     search.report(start := search.judge(values[None])[0], "before snapping")
     best = search.run(start, stable)

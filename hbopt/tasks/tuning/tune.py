@@ -36,7 +36,19 @@ _NOTHING = 1e-9  # a miss this small, against the largest target, is none
 
 @dataclass(kw_only=True, repr=False, eq=False)
 class Tuning(Optimum):
-    """A tuned design. `error` is the weighted sum of squares, which was `start_error` before."""
+    """A design tuned by least squares. It has the attributes of `Optimum`, and these.
+
+    Attributes
+    ----------
+    error, start_error : float
+        The sum of the squared weighted errors of targets and violated limits, plus the weighted goals: at
+        `design`, and at the start. With weights of 1 it is in the square of the measures' unit.
+
+    Examples
+    --------
+    >>> result = study.optimize("newton")
+    >>> result.error / result.start_error
+    """
 
     error: float
     start_error: float
@@ -54,7 +66,7 @@ class Tuning(Optimum):
 
 
 class Tuner:
-    """One method on one study. It keeps the history of all its runs, and shows each step to the callback."""
+    """Least-squares tuning by one method. It keeps the history of its runs, and shows each step to the callback."""
 
     def __init__(
         self, squares: Squares, method: str, max_iterations: int | None, callback: Callback | None

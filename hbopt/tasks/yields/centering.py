@@ -41,7 +41,7 @@ def _default_counts(model: Model, variables: int) -> tuple[int, int]:
 
 
 class _Relay:
-    """Passes progress on, and remembers a request to stop."""
+    """A callback that passes progress on, and remembers a request to stop."""
 
     def __init__(self, callback: Callback | None) -> None:
         self._callback, self.stopped = callback, False

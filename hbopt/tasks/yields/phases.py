@@ -48,7 +48,7 @@ _PROBED, _MANY_LOST = 512, 0.02
 
 @dataclass(frozen=True)
 class Phase:
-    """One descent. Its yields are those on its own outcomes, so `after` flatters the design."""
+    """One descent on a fixed set of outcomes. Its yields are those on that set, so `after` flatters."""
 
     outcomes: int
     iterations: int
@@ -58,6 +58,8 @@ class Phase:
 
 
 class _Objective(NamedTuple):
+    """What one phase minimizes: the weighted errors, and the norm of them."""
+
     problem: Weighted
     merit: Merit
     gain: float  # one that is lost in the noise of these outcomes
@@ -126,7 +128,7 @@ def sizes(samples: int) -> list[int]:
 
 @dataclass
 class YieldSearch:
-    """Moves the design `u`, in the unit cube, and keeps the record."""
+    """The search for the design of highest yield, phase by phase. `u` is the design, in the unit cube."""
 
     study: Definition
     model: Model

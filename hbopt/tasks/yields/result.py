@@ -19,20 +19,45 @@ if TYPE_CHECKING:
 
 @dataclass(kw_only=True, repr=False, eq=False)
 class Centering(Result):
-    """A design centered for yield, with Monte Carlo runs `before` and `after` on fresh outcomes."""
+    """A design centered for yield.
+
+    Attributes
+    ----------
+    design, start_design : dict
+        The value of each variable, in SI units: after centering, and where it began. That is the minimax
+        design, or with `from_start` the starting values.
+    measures : dict
+        A number or an array for each measure, of the nominal circuit at `design`.
+    yield_, start_yield : float
+        The yields of the two designs, from 0 to 1, on outcomes that centering did not see.
+    interval : (float, float)
+        The 95 % confidence interval of `yield_`.
+    before, after : MonteCarlo
+        The runs that counted these yields.
+    iterations, evaluations : int
+    history : sequence of Progress
+        The steps. Each one's `error` is the share of its outcomes that fail.
+    converged : bool
+        False if a limit or a callback stopped the search; `message` says why it ended.
+    seed : int
+
+    Examples
+    --------
+    >>> result = study.optimize_yield(seed=1)
+    >>> result.start_yield, result.yield_, result.design
+    """
 
     study: Definition
     method: str
     gradient: str
     design: dict[str, float]
-    #: Where centering began: the design of `minimax`, or the starting values if that is None.
     start_design: dict[str, float]
     response: Response  # of the nominal circuit at `design`
     before: MonteCarlo
     after: MonteCarlo
     minimax: Optimum | None
     phases: Sequence[Phase]
-    history: Sequence[Progress]  # one for each iteration; its `error` is the share that fails
+    history: Sequence[Progress]
     message: str
     converged: bool
     seed: int
@@ -72,7 +97,17 @@ class Centering(Result):
         )
 
     def save(self, path: str | Path) -> None:
-        """Write the netlist with the design's values."""
+        """Write the netlist with the design's values.
+
+        Parameters
+        ----------
+        path : str or path
+            The SPICE file to write. One that exists is replaced.
+
+        Examples
+        --------
+        >>> study.optimize_yield().save("centered.cir")
+        """
         self.study.save_netlist(path, self.design)
 
     def to_dict(self) -> dict[str, Any]:
