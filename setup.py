@@ -2,6 +2,7 @@
 
 import os
 import platform
+import runpy
 import sys
 from pathlib import Path
 
@@ -16,6 +17,7 @@ if platform.machine().lower() in ("x86_64", "amd64"):
     ENGINES["engine_avx2"] = ["-mavx2", "-mfma"]
     ENGINES["engine_avx512"] = ["-mavx512f", "-mavx512dq", "-mfma", "-mprefer-vector-width=512"]
 
+runpy.run_path(str(KERNELS / "tables.py"), run_name="__main__")  # brings engine/tables.pxi up to date
 extensions = [
     Extension(
         f"hbopt._kernels.{source.stem}",

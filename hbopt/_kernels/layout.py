@@ -1,7 +1,4 @@
-"""What Python hands to the engine. Tables are rows of 32-bit integers, in the order of the engine's structs.
-
-An address counts cells of the workspace, and a cell holds one number for each lane.
-"""
+"""A compiled program and its predictor, as Python hands them to the engine. tables.py defines their rows."""
 
 from __future__ import annotations
 
@@ -12,19 +9,24 @@ from typing import NamedTuple, TypeAlias
 import numpy as np
 from numpy.typing import NDArray
 
-Rows: TypeAlias = Sequence[Sequence[int]]
+from hbopt._kernels import tables
+
 Floats: TypeAlias = NDArray[np.float64]
 Integers: TypeAlias = NDArray[np.int32]
 
-_OPERATIONS = """add sub mul mul_add mul_sub sub_mul div gate gate_add where less less_equal min max
-    atan2 copy neg abs sqrt exp log sin cos tanh floor accumulate"""
-OPCODES = {name: code for code, name in enumerate(_OPERATIONS.split())}
-
-RUN, CLEAR, CHECK, SOLVE, ADJOINT = range(5)  # kinds of step
-SOLVED, UNSOLVED, BAD_PIVOT = range(3)  # what became of an outcome
+OPCODES = {code.name.lower(): code.value for code in tables.Opcode}  # by the names of the graphs' operations
+RUN, CLEAR, CHECK = tables.StepKind.RUN, tables.StepKind.CLEAR, tables.StepKind.CHECK
+SOLVE, ADJOINT = tables.StepKind.SOLVE, tables.StepKind.ADJOINT
+SOLVED, BAD_PIVOT = tables.OutcomeStatus.SOLVED, tables.OutcomeStatus.BAD_PIVOT
 
 #: Line k of a real signal is alpha Z[a] + beta conj(Z[b]), where Z is the half-length complex transform.
 BIN = np.dtype([("alpha", np.complex128), ("beta", np.complex128), ("a", np.int64), ("b", np.int64)])
+
+
+def pack(rows: Sequence[Sequence[int | tuple[int, ...]]]) -> Integers:
+    """A table as an array, with the rows that are nested in its rows spread out."""
+    flat = [[n for item in row for n in (item if isinstance(item, tuple) else (item,))] for row in rows]
+    return np.array(flat, dtype=np.int32)
 
 
 class Spectra(NamedTuple):
@@ -56,12 +58,10 @@ class Transform:
 class Structure:
     """The Jacobian by blocks, one for each pair of an equation and an unknown, and how to factor it."""
 
-    blocks: Rows  # row, column, address of A's entry or -1, first and last part
-    parts: Rows  # address of B's entry, slope
-    pivots: (
-        Rows  # unknown, block, first and last link, blocks used so far; none if the matrix is factored whole
-    )
-    links: Rows  # unknown, lower block, upper block
+    blocks: Sequence[tables.Block]
+    parts: Sequence[tables.Part]
+    pivots: Sequence[tables.Pivot]  # none if the matrix is factored whole
+    links: Sequence[tables.Link]
     targets: Sequence[int]  # for each pivot and each pair of its links, the block that they update
     factor_in_lanes: bool
     patience: int  # iterations on old factors that cost as much as new ones
@@ -69,7 +69,7 @@ class Structure:
 
 @dataclass(frozen=True)
 class BalancePlan:
-    """One problem A w + B flows(w) + s = 0."""
+    """The tables of one operating point or harmonic balance, A w + B flows(w) + s = 0."""
 
     frequencies: int
     unknowns: int
@@ -77,12 +77,12 @@ class BalancePlan:
     spectra: Spectra
     transform: Transform
     structure: Structure
-    a: Rows  # row, unknown, address
-    b: Rows  # row, flow, address
-    devices: Rows  # ranges of controls, terms and slopes; loops for the values, the slopes and the adjoint
-    controls: Rows  # unknown, samples; a junction's thermal, critical and breakdown voltages, or -1
-    terms: Rows  # flow, whether it is a charge, samples
-    slopes: Rows  # term, control, samples as computed and as kept, sign of a shunt across it or 0
+    a: Sequence[tables.Entry]  # its columns are unknowns
+    b: Sequence[tables.Entry]  # its columns are flows
+    devices: Sequence[tables.Device]
+    controls: Sequence[tables.Control]
+    terms: Sequence[tables.Term]
+    slopes: Sequence[tables.Slope]
     previous: int  # the balance whose solution is a good start, or -1
 
 
@@ -90,8 +90,8 @@ class BalancePlan:
 class Program:
     """Everything that turns one row of inputs into one row of outputs."""
 
-    code: Integers  # opcode; then address, step and strip mask of the result and of three operands
-    steps: Rows  # kind, count, start, stop, strip
+    code: Integers  # packed rows of tables.Instruction
+    steps: Sequence[tables.Step]
     inputs: Sequence[int]
     outputs: Sequence[int]
     memory: int
@@ -110,7 +110,7 @@ class Predictor:
     center: Floats
     reach: Floats
     tolerance: float
-    monomials: Rows = ((0, 0),)  # each is an earlier one times a parameter; the first is the constant
+    monomials: Sequence[tables.Monomial] = (tables.Monomial(0, 0),)  # the first is the constant
     coefficients: Sequence[Floats] = field(default_factory=tuple)
     factors: Sequence[tuple[Floats, Integers] | None] = field(default_factory=tuple)
     chained: bool = False

@@ -15,19 +15,24 @@ from typing import TypeAlias
 
 import numpy as np
 
-from hbopt._kernels.layout import OPCODES, RUN, BalancePlan, Program
+from hbopt._kernels.layout import OPCODES, RUN, BalancePlan, Program, pack
+from hbopt._kernels.tables import CodeRange, Instruction, Operand, Step
 from hbopt.compiler.graph import PER_OUTCOME, PER_SAMPLE, Expr, Scalar
 from hbopt.compiler.workspace import Workspace
 
 Targets: TypeAlias = Sequence[tuple[Scalar, int]]  # values, each with the address it goes to
-Operand: TypeAlias = tuple[int, int, int]
 
-_UNUSED: Operand = (0, 0, 0)
+_UNUSED = (Operand(0, 0, 0),) * 3
 # By an operation, the position of an argument, and that argument's operation
 _FUSED = {
     ("add", 0, "mul"): "mul_add", ("add", 1, "mul"): "mul_add", ("sub", 0, "mul"): "mul_sub",
     ("sub", 1, "mul"): "sub_mul", ("add", 0, "gate"): "gate_add", ("add", 1, "gate"): "gate_add",
 }  # fmt: skip
+
+
+def _cells(address: int, sampled: bool) -> Operand:
+    """The operand for an array of samples, or for a single value."""
+    return Operand(address, 1, -1) if sampled else Operand(address, 0, 0)
 
 
 @dataclass(eq=False)
@@ -41,7 +46,7 @@ class Loop:
     order: list[int] = field(default_factory=list)
     stores: list[tuple[int, int]] = field(default_factory=list)
     sums: list[tuple[int, int]] = field(default_factory=list)
-    place: tuple[int, int, int] = (0, 0, 1)  # first and last instruction, and samples in a strip
+    place: CodeRange = field(default_factory=CodeRange)
 
 
 class Assembler:
@@ -49,17 +54,17 @@ class Assembler:
 
     def __init__(self, space: Workspace) -> None:
         self.space = space
-        self.steps: list[Loop | tuple[int, int, int, int, int]] = []
+        self.steps: list[Loop | Step] = []
         self._numbering = space.numbering
         self._loops: list[Loop] = []
         self._computed: dict[int, Loop] = {}
         self._operands: dict[int, Operand] = {}  # of the values that have cells of their own
         self._constants: list[tuple[int, np.ndarray | float]] = []
-        self._code: list[tuple[int, ...]] = []
+        self._code: list[Instruction] = []
         self._registers = (0, 0)  # address and size
 
     def step(self, kind: int, count: int = 0, start: int = 0, stop: int = 0) -> None:
-        self.steps.append((kind, count, start, stop, 0))
+        self.steps.append(Step(kind, count, CodeRange(start, stop)))
 
     def run(self, count: int = 1, stores: Targets = (), sums: Targets = ()) -> None:
         """Store values, and add the sums of others over the samples to their cells."""
@@ -123,7 +128,7 @@ class Assembler:
                 address = self.space.reserve(count if varies & PER_SAMPLE else 1)
                 if not varies & PER_OUTCOME:
                     self._constants.append((address, self.space.nominal.of([node])[0]))
-            self._operands[number] = (address, 1, -1) if varies & PER_SAMPLE else (address, 0, 0)
+            self._operands[number] = _cells(address, bool(varies & PER_SAMPLE))
         return self._operands[number]
 
     def _fuse(self, loop: Loop) -> list[tuple[str, int, tuple[int, ...]]]:
@@ -149,7 +154,7 @@ class Assembler:
         after: dict[int, list[tuple[str, int, tuple[int, ...]]]] = {}
         for op, targets in (("copy", loop.stores), ("accumulate", loop.sums)):
             for number, address in targets:
-                operand = (address, 1, -1) if op == "copy" else (address, 0, 0)
+                operand = _cells(address, op == "copy")
                 if op == "copy" and number not in self._operands and number not in local:
                     local[number] = operand
                 else:
@@ -177,14 +182,14 @@ class Assembler:
         strip = loop.count if loop.count < 16 else 16 if needed <= 24 else 8
         if needed * strip > self._registers[1]:
             self._registers = (self.space.reserve(needed * strip), needed * strip)
-        local.update({number: (self._registers[0] + k * strip, 1, 0) for number, k in registers.items()})
+        local.update(
+            {number: Operand(self._registers[0] + k * strip, 1, 0) for number, k in registers.items()}
+        )
         start, own = len(self._code), self._operands
         for op, result, operands in operations:
-            row: tuple[int, ...] = (OPCODES[op],)
-            for number in (result, *operands):
-                row += local.get(number) or own[number]
-            self._code.append(row + _UNUSED * (3 - len(operands)))
-        loop.place = (start, len(self._code), strip)
+            places = [local.get(number) or own[number] for number in (result, *operands)]
+            self._code.append(Instruction(OPCODES[op], *places, *_UNUSED[len(operands) :]))
+        loop.place = CodeRange(start, len(self._code), strip)
 
     def assemble(self) -> None:
         """Write the code of all loops. No step may be added after this."""
@@ -197,8 +202,10 @@ class Assembler:
             np.arange(at, at + len(part)) for (at, _), part in zip(self._constants, values, strict=True)
         ]
         return Program(
-            code=np.array(self._code, dtype=np.int32),
-            steps=[(RUN, step.count, *step.place) if isinstance(step, Loop) else step for step in self.steps],
+            code=pack(self._code),
+            steps=[
+                Step(RUN, step.count, step.place) if isinstance(step, Loop) else step for step in self.steps
+            ],
             inputs=[self.space.addresses[node] for node in self.space.inputs],
             outputs=outputs,
             memory=self.space.size,

@@ -9,6 +9,8 @@ from hbopt._kernels.lanes cimport *
 
 import numpy as np
 
+from hbopt._kernels.layout import pack
+
 cdef extern from *:
     """
     /* Loops are unrolled and kept in registers only where their constant lengths are seen. */
@@ -20,6 +22,7 @@ cdef extern from "Python.h":
     int check_signals "PyErr_CheckSignals"()    # leaves the handler's exception pending
     int raise_pending "-abs"(int one) except -1
 
+include "tables.pxi"
 include "tape.pxi"
 include "fft.pxi"
 include "dense.pxi"

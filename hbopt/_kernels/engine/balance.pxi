@@ -4,38 +4,7 @@
 # A flow is the spectrum of a device's current plus j omega times that of its charge.
 # In the workspace a spectrum is `stride` real parts and then `stride` imaginary parts. The solver's own
 # vectors are packed: for each unknown the real parts, then the imaginary parts without that of DC.
-# An operating point is the case of one frequency and one sample. layout.py describes the tables.
-
-ctypedef struct Device:
-    int first_control, last_control, first_term, last_term, first_slope, last_slope
-    Loop values, with_slopes, adjoint
-
-ctypedef struct Control:
-    int unknown, samples, thermal, critical, breakdown
-
-ctypedef struct Term:
-    int flow, is_charge, samples
-
-ctypedef struct Slope:
-    int term, control, computed, samples, shunt
-
-ctypedef struct Entry:
-    int row, column, address
-
-ctypedef struct Block:
-    int row, column, linear, first_part, last_part
-
-ctypedef struct Part:
-    int address, slope
-
-ctypedef struct Pivot:
-    int unknown, block, first_link, last_link, blocks_needed
-
-ctypedef struct Link:
-    int unknown, lower, upper
-
-ctypedef struct Monomial:
-    int parent, parameter
+# An operating point is the case of one frequency and one sample. tables.py describes the tables.
 
 cdef enum Factors:
     NO_FACTORS

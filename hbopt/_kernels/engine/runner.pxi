@@ -1,17 +1,5 @@
 # The Python face of the engine: a workspace for one program, and the loop over outcomes.
 
-ctypedef struct Step:
-    int kind
-    int count       # samples of a loop, or the index of a balance
-    Loop loop       # for CLEAR and CHECK: a range of addresses
-
-# As in layout.py.
-cdef enum:
-    RUN, CLEAR, CHECK, SOLVE, ADJOINT
-
-cdef enum:
-    SOLVED, UNSOLVED, BAD_PIVOT
-
 ctypedef struct Machine:
     Instruction* code
     vd* memory
@@ -27,9 +15,6 @@ ctypedef struct Machine:
     int failed      # the balance that failed last
     Watch watch
 
-ctypedef struct Fault:
-    int status, balance, unknown, thousandths
-
 
 cdef vd run_steps(Machine* m, bint alone) noexcept nogil:
     """Run the program on the inputs in the workspace. Returns each lane's status."""
@@ -39,19 +24,19 @@ cdef vd run_steps(Machine* m, bint alone) noexcept nogil:
     for i in range(m.step_count):
         step = m.steps + i
         if step.kind == RUN:
-            run_loop(m.code, &step.loop, m.memory, step.count)
+            run_loop(m.code, &step.loop, m.memory, step.number)
         elif step.kind == CLEAR:
             clear(m.memory + step.loop.start, step.loop.stop - step.loop.start)
         else:
             if step.kind == CHECK:
                 failed = (splat(1) - vless(m.memory[step.loop.start], splat(1))) * <double>BAD_PIVOT
             elif step.kind == SOLVE:
-                failed = solve_balance(m.balances + step.count, m.deviations, vless(status, splat(1)), alone)
+                failed = solve_balance(m.balances + step.number, m.deviations, vless(status, splat(1)), alone)
             else:
-                failed = solve_adjoint(m.balances + step.count, vless(status, splat(1)), alone)
+                failed = solve_adjoint(m.balances + step.number, vless(status, splat(1)), alone)
             status = vwhere(status, status, failed)
             if not any_lane(vless(status, splat(1))):
-                m.failed = step.count
+                m.failed = step.number
                 break
     return status
 
@@ -133,6 +118,9 @@ cdef class Runner:
         self.held.append(array)
         return <void*><size_t>array.ctypes.data
 
+    cdef void* rows(self, rows) except NULL:
+        return self.table(pack(rows), np.int32)
+
     cdef void* space(self, Py_ssize_t size) except NULL:
         """`size` bytes of zeros on a cache-line boundary. Pages that are never touched cost nothing."""
         array = np.zeros(size + 64, np.uint8)
@@ -149,7 +137,7 @@ cdef class Runner:
         cdef Py_ssize_t i
         self.held = []
         m.code = <Instruction*>self.table(program.code, np.int32)
-        m.steps = <Step*>self.table(program.steps, np.int32)
+        m.steps = <Step*>self.rows(program.steps)
         m.inputs = <int*>self.table(program.inputs, np.int32)
         m.outputs = <int*>self.table(program.outputs, np.int32)
         m.step_count, m.balance_count = len(program.steps), len(program.balances)
@@ -184,7 +172,7 @@ cdef class Runner:
         hb.device_count, hb.slope_count, hb.bin_count = len(plan.devices), len(plan.slopes), len(plan.transform.bins)
         hb.a_count, hb.b_count = len(plan.a), len(plan.b)
         hb.block_count, hb.pivot_count = len(plan.structure.blocks), len(plan.structure.pivots)
-        hb.devices = <Device*>self.table(plan.devices, np.int32)
+        hb.devices = <Device*>self.rows(plan.devices)
         hb.controls = <Control*>self.table(plan.controls, np.int32)
         hb.terms = <Term*>self.table(plan.terms, np.int32)
         hb.slopes = <Slope*>self.table(plan.slopes, np.int32)
@@ -243,7 +231,7 @@ cdef class Runner:
         cdef double* kept = NULL
         if (x.shape[1], out.shape[0], out.shape[1]) != (m.input_count, rows, m.output_count):
             raise ValueError("x or out has the wrong shape")
-        if (faults.shape[0], faults.shape[1], cancelled.shape[0]) != (rows, 4, 1):
+        if (faults.shape[0], faults.shape[1], cancelled.shape[0]) != (rows, sizeof(Fault) // sizeof(int), 1):
             raise ValueError("faults or cancelled has the wrong shape")
         if solutions is not None:
             if (solutions.shape[0], solutions.shape[1]) != (rows, self.solution_size):

@@ -3,25 +3,6 @@
 # Every operand is an address in one workspace. An instruction works through a strip of samples before the
 # next is decoded, so decoding costs little and the intermediate values stay in the first-level cache.
 
-# In the order of OPCODES in layout.py.
-cdef enum:
-    ADD, SUB, MUL, MUL_ADD, MUL_SUB, SUB_MUL, DIV, GATE, GATE_ADD, WHERE, LESS, LESS_EQUAL, MIN, MAX
-    ATAN2, COPY, NEG, ABS, SQRT, EXP, LOG, SIN, COS, TANH, FLOOR, ACCUMULATE
-
-ctypedef struct Operand:
-    int address
-    int step      # 1 if it has a value for each sample, else 0
-    int follows   # all bits set if it is a whole array, in which the strip moves along; else 0
-
-ctypedef struct Instruction:
-    int code
-    Operand out, a, b, c
-
-ctypedef struct Loop:
-    int start, stop   # instructions
-    int strip
-
-
 cdef inline void execute(Instruction* op, vd* memory, int first, Py_ssize_t n) noexcept nogil:
     cdef vd* out = memory + op.out.address + (first & op.out.follows)
     cdef vd* a = memory + op.a.address + (first & op.a.follows)
@@ -85,7 +66,7 @@ cdef inline void execute(Instruction* op, vd* memory, int first, Py_ssize_t n) n
         out[0] = total
 
 
-cdef void run_loop(Instruction* code, Loop* loop, vd* memory, int samples) noexcept nogil:
+cdef void run_loop(Instruction* code, CodeRange* loop, vd* memory, int samples) noexcept nogil:
     cdef int i, n, first = 0
     if samples == 1:
         for i in range(loop.start, loop.stop):

@@ -26,7 +26,7 @@ _PERTURBATION = 1e-7
 
 
 def tapped(harmonic: Harmonic) -> dict[Expr, tuple[int, int]]:
-    """Each leaf of the spectra that measures see: its tap, and its place among the real and imaginary parts."""
+    """The leaves of the spectra that measures see, each with its tap and its place in that tap's cells."""
     found: dict[Expr, tuple[int, int]] = {}
     for index, tap in enumerate(harmonic.taps.values()):
         for place, part in enumerate([z.re for z in tap.lines] + [z.im for z in tap.lines]):

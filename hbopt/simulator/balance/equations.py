@@ -1,4 +1,4 @@
-"""A network folded onto its devices' controls: the problem A w + B flows(w) + s = 0 that the engine solves."""
+"""The harmonic-balance equations, folded onto the devices' controls: A w + B flows(w) + s = 0."""
 
 from __future__ import annotations
 
@@ -10,11 +10,12 @@ from functools import cached_property
 import numpy as np
 
 from hbopt._kernels.layout import SOLVE, BalancePlan, Spectra
+from hbopt._kernels.tables import Entry, Part
 from hbopt.compiler import graph as g
 from hbopt.compiler.assemble import Assembler, Loop, Targets
 from hbopt.compiler.phasor import Cx
 from hbopt.errors import Location
-from hbopt.simulator.balance import jacobian as blocks
+from hbopt.simulator.balance import jacobian
 from hbopt.simulator.balance.nonlinear import Devices, Kind
 from hbopt.simulator.network.bands import Band, check_pivots, split
 from hbopt.simulator.network.equations import SOURCE, Combination, Network
@@ -26,9 +27,13 @@ _TYPICAL_SLOPE = 1e-3
 
 
 class Balance:
-    """An operating point is the case of no tones. `title` says in messages which analysis this is."""
+    """The harmonic-balance equations of a network, reduced to its nonlinear ports.
 
-    def __init__(self, network: Network, lines: Spectrum, title: str) -> None:
+    The unknowns w are the spectra of the devices' controls, and of any node that is too costly to eliminate.
+    An operating point is the case of no tones. `title` names the analysis in messages.
+    """
+
+    def __init__(self, network: Network, spectrum: Spectrum, title: str) -> None:
         self.network, self.title = network, title
         controls = list(network.controls.values())
         self.bands = split(network, network.states, _MOST_FILL if len(controls) > _FEW_CONTROLS else math.inf)
@@ -38,8 +43,8 @@ class Balance:
         self.unknowns = controls + retained
         self._unknown_of = {column: k for k, column in enumerate(self.unknowns)}
         self._flow_of = {flow.column: k for k, flow in enumerate(network.flows)}
-        self.size = 2 * len(lines)  # cells of a complex spectrum
-        self.transform = lines.transform()
+        self.size = 2 * len(spectrum)  # cells of a complex spectrum
+        self.transform = spectrum.transform()
         self.devices = Devices(network, self._unknown_of, self.transform.samples)
 
         reserve, unknowns, flows = network.space.reserve, len(self.unknowns), len(network.flows)
@@ -47,17 +52,17 @@ class Balance:
         self.spectra = Spectra(*[reserve(self.size * count) for count in counts])
         #: For each band, the network's rows that are left, in the engine's order.
         self.rows = [self._arrange(band, self.size - 1) for band in self.bands]
-        self.a: dict[blocks.Pair, int] = defaultdict(lambda: reserve(self.size))
-        self.b: dict[blocks.Pair, int] = defaultdict(lambda: reserve(self.size))
+        self.a: dict[jacobian.Pair, int] = defaultdict(lambda: reserve(self.size))
+        self.b: dict[jacobian.Pair, int] = defaultdict(lambda: reserve(self.size))
         self.stores = [
             self._coefficients(band, rows) for band, rows in zip(self.bands, self.rows, strict=True)
         ]
         parts = defaultdict(list)
         for (row, flow), address in self.b.items():
             for unknown, slope in self.devices.slopes_of[flow]:
-                parts[row, unknown].append((address, slope))
+                parts[row, unknown].append(Part(address, slope))
         cost = self.devices.cost + 2 * self.size * (len(self.a) + len(self.b))
-        self.structure = blocks.structure(unknowns, self.size - 1, self.a, parts, cost)
+        self.structure = jacobian.structure(unknowns, self.size - 1, self.a, parts, cost)
 
     @property
     def is_linear(self) -> bool:
@@ -65,23 +70,22 @@ class Balance:
 
     def cost(self, lines: int) -> float:
         """A rough count of the operations in planning it and factoring one Jacobian, with this many lines."""
-        blocks = len(self.structure.pivots) + len(self.structure.links) + len(self.structure.targets)
-        return (blocks or len(self.unknowns) ** 3 / 24) * (2 * lines - 1) ** 3 + 2e5 * len(
-            self.network.instances
-        )
+        products = len(self.structure.pivots) + len(self.structure.links) + len(self.structure.targets)
+        factoring = (products or len(self.unknowns) ** 3 / 24) * (2 * lines - 1) ** 3
+        return factoring + 2e5 * len(self.network.instances)
 
     def _arrange(self, band: Band, width: int) -> list[int]:
-        """Factors by blocks pivot on the diagonal, so give each unknown the equation that holds it best."""
+        """The equations in the order of the unknowns that they hold best, as sparse factors pivot on the diagonal."""
         remaining = band.elimination.remaining
         rows = list(remaining)
-        if not blocks.may_be_sparse(len(rows), width):
+        if not jacobian.may_be_sparse(len(rows), width):
             return rows
         from scipy.sparse import csr_matrix
         from scipy.sparse.csgraph import min_weight_full_bipartite_matching
 
         entries = [(k, c, z) for k, row in enumerate(rows) for c, z in remaining[row].items() if c != SOURCE]
         parts = self.network.space.nominal.of([part for _, _, z in entries for part in (z.re, z.im)])
-        sizes: dict[blocks.Pair, float] = defaultdict(lambda: 1e-100)
+        sizes: dict[jacobian.Pair, float] = defaultdict(lambda: 1e-100)
         for (k, column, _), re, im in zip(entries, parts[::2], parts[1::2], strict=True):
             size = np.min(np.hypot(re, im))
             if column in self._unknown_of:
@@ -137,7 +141,7 @@ class Balance:
 
 
 class Stage:
-    """A balance in one program. Making it adds the steps that fold the network and solve it."""
+    """The steps of one program that fold a balance's network and solve it. Making a stage adds them."""
 
     def __init__(self, balance: Balance, program: Assembler, stages: list[Stage]) -> None:
         self.balance, self.index = balance, len(stages)
@@ -161,6 +165,7 @@ class Stage:
         stages.append(self)
 
     def plan(self) -> BalancePlan:
+        """The engine's tables, once the program is assembled."""
         balance, devices = self.balance, self.balance.devices
         return BalancePlan(
             frequencies=balance.size // 2,
@@ -169,8 +174,8 @@ class Stage:
             spectra=balance.spectra,
             transform=balance.transform,
             structure=balance.structure,
-            a=[(*pair, address) for pair, address in balance.a.items()],
-            b=[(*pair, address) for pair, address in balance.b.items()],
+            a=[Entry(*pair, address) for pair, address in balance.a.items()],
+            b=[Entry(*pair, address) for pair, address in balance.b.items()],
             devices=devices.table(self.loops),
             controls=self._controls,
             terms=devices.terms,

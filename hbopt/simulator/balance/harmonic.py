@@ -24,19 +24,21 @@ from hbopt.simulator.network.stamping import stamp
 
 
 class Tap(NamedTuple):
-    """A spectrum that a measure looks at: its weights in each band, and its lines."""
+    """A voltage or current that a measure looks at: its weights on the unknowns in each band, and its spectrum."""
 
     weights: Sequence[Combination]
     lines: Sequence[Cx]
 
 
 class Harmonic:
+    """The harmonic-balance analysis of one `.hb` card, and the spectra that measures ask of it."""
+
     def __init__(
         self, space: Workspace, scope: ParameterScope, card: cards.HarmonicBalanceCard, at: str
     ) -> None:
         tones = [scope.evaluate(tone, card.where) for tone in card.tones]
         try:
-            self.lines = lines = Spectrum(
+            self.spectrum = lines = Spectrum(
                 [space.nominal.number(f) for f in tones], card.harmonics, card.max_order
             )
             self.network = Network(space, "hb", lines.frequencies, lines, tones)
@@ -54,11 +56,11 @@ class Harmonic:
 
     def _vector(self, items: Sequence[Any]) -> Vector:
         def pick(order: tuple[int, ...]) -> tuple[int, bool]:
-            line, mirrored = self.lines.pick(order)
+            line, mirrored = self.spectrum.pick(order)
             return self._group_of[line], mirrored
 
         return Vector(
-            tuple(items), self.lines.frequencies[[group[0] for group in self._groups]], FREQUENCY, pick
+            tuple(items), self.spectrum.frequencies[[group[0] for group in self._groups]], FREQUENCY, pick
         )
 
     def _phasors(self, weights: Combination) -> list[Cx]:
@@ -75,7 +77,7 @@ class Harmonic:
         return self._vector([dc.re, *rest])
 
     def frequencies(self) -> Vector:
-        orders = self.lines.orders[[group[0] for group in self._groups]].tolist()
+        orders = self.spectrum.orders[[group[0] for group in self._groups]].tolist()
         tones = self.network.tones
         return self._vector(
             [g.total(m * tone for m, tone in zip(order, tones, strict=True)) for order in orders]
@@ -100,7 +102,7 @@ class Harmonic:
 
     def inner(self) -> Vector:
         """The spectra of all the devices' controls, and then of their flows."""
-        balance, space, count = self.balance, self.network.space, len(self.lines)
+        balance, space, count = self.balance, self.network.space, len(self.spectrum)
         starts = [balance.spectra.w + balance.size * k for k in range(len(balance.unknowns))]
         starts += [balance.spectra.flows + balance.size * k for k in range(len(self.network.flows))]
         cells = [

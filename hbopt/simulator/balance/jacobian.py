@@ -7,6 +7,7 @@ import itertools
 from collections.abc import Mapping, Sequence
 
 from hbopt._kernels.layout import Structure
+from hbopt._kernels.tables import Block, Link, Part, Pivot
 from hbopt.errors import InputError
 
 MOST_BYTES = 4 * 2**30  # of one workspace; each thread has its own
@@ -17,6 +18,7 @@ Pair = tuple[int, int]
 
 
 def check_memory(size: float, what: str) -> None:
+    """Refuse a workspace of `size` bytes if it is over the limit."""
     if size > MOST_BYTES:
         raise InputError(
             f"{what} would take {size / 2**30:.3g} GB, and the limit is {MOST_BYTES // 2**30} GB: "
@@ -33,17 +35,20 @@ def structure(
     unknowns: int,
     width: int,
     linear: Mapping[Pair, int],
-    parts: Mapping[Pair, Sequence[Pair]],
+    parts: Mapping[Pair, Sequence[Part]],
     residual_cost: int,
 ) -> Structure:
-    """`linear` has the addresses of A, and `parts` the products of B and a slope, by row and unknown."""
+    """The Jacobian's blocks of `width` by `width` numbers, and their order of elimination if sparse factors pay.
+
+    `linear` has the addresses of A, and `parts` the products of B and a slope, by row and unknown.
+    """
     pairs = list(dict.fromkeys([*linear, *parts]))
     numbers: dict[Pair, int] = {}
     size, area = unknowns * width, width * width
     factor_cost, solve_cost, memory = size**3 // 3, size * size, 8 * size * size
     in_lanes = size <= _MOST_IN_LANES
-    pivots: list[tuple[int, ...]] = []
-    links: list[tuple[int, ...]] = []
+    pivots: list[Pivot] = []
+    links: list[Link] = []
     targets: list[int] = []
 
     def block(row: int, column: int) -> int:
@@ -53,9 +58,9 @@ def structure(
     if may_be_sparse(unknowns, width) and (order := _minimum_degree(unknowns, pairs, unknowns**3 // 36)):
         for unknown, others in order:
             diagonal = block(unknown, unknown)
-            links += [(other, block(other, unknown), block(unknown, other)) for other in others]
+            links += [Link(other, block(other, unknown), block(unknown, other)) for other in others]
             targets += [block(row, column) for row in others for column in others]
-            pivots.append((unknown, diagonal, len(links) - len(others), len(links), len(numbers)))
+            pivots.append(Pivot(unknown, diagonal, len(links) - len(others), len(links), len(numbers)))
         factor_cost = (len(pivots) + len(links) + len(targets)) * area * width
         solve_cost, memory, in_lanes = len(numbers) * area, len(numbers) * area * CELL_BYTES, True
     check_memory(memory, "the Jacobian of harmonic balance")
@@ -63,16 +68,16 @@ def structure(
         numbers = dict.fromkeys(itertools.product(range(unknowns), range(unknowns)) if in_lanes else pairs, 0)
 
     blocks = []
-    flat: list[Pair] = []
+    flat: list[Part] = []
     for pair in numbers:
         flat += parts.get(pair, ())
-        blocks.append((*pair, linear.get(pair, -1), len(flat) - len(parts.get(pair, ())), len(flat)))
+        blocks.append(Block(*pair, linear.get(pair, -1), len(flat) - len(parts.get(pair, ())), len(flat)))
     patience = (factor_cost + 3 * len(flat) * area + residual_cost) // (2 * solve_cost + residual_cost + 1)
     return Structure(blocks, flat, pivots, links, targets, in_lanes, min(max(patience, 3), 30))
 
 
 def _minimum_degree(count: int, pairs: Sequence[Pair], budget: int) -> list[tuple[int, list[int]]] | None:
-    """Each unknown with its neighbours when its turn comes; None if that takes too many block products."""
+    """A minimum-degree order: each unknown with its neighbours at its turn. None beyond `budget` block products."""
     neighbours: dict[int, set[int]] = {unknown: set() for unknown in range(count)}
     for row, column in pairs:
         if row != column:

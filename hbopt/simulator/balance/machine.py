@@ -12,6 +12,7 @@ import numpy as np
 
 from hbopt._kernels import engine
 from hbopt._kernels.layout import BAD_PIVOT, CHECK, RUN, SOLVED, Floats, Integers, Predictor, Program
+from hbopt._kernels.tables import Fault
 from hbopt.compiler.assemble import Assembler
 from hbopt.compiler.graph import Expr, Scalar
 from hbopt.errors import InputError, SolveError
@@ -25,16 +26,18 @@ _PIECE = 3_000_000  # operations that are worth handing to another thread
 
 @dataclass(frozen=True, eq=False)
 class CompiledProgram:
+    """A program for the engine, with the balances that it solves."""
+
     program: Program
     balances: Sequence[Balance]
     cost: int  # a rough count of the operations for one set of lanes
 
-    def failure(self, fault: Integers) -> SolveError:
-        """What went wrong with a row."""
-        status, balance, unknown, thousandths = fault.tolist()
-        if status == BAD_PIVOT:
+    def failure(self, row: Integers) -> SolveError:
+        """The error that a row of `EngineRun.faults` stands for."""
+        fault = Fault(*row.tolist())
+        if fault.status == BAD_PIVOT:
             return SolveError("the circuit's linear equations are singular or not finite")
-        return SolveError(*self.balances[balance].failure(unknown, thousandths / 1000))
+        return SolveError(*self.balances[fault.balance].failure(fault.unknown, fault.thousandths / 1000))
 
 
 def finish(program: Assembler, stages: Sequence[Stage], outputs: Sequence[Scalar]) -> CompiledProgram:
@@ -43,7 +46,7 @@ def finish(program: Assembler, stages: Sequence[Stage], outputs: Sequence[Scalar
     check_memory(program.space.size * CELL_BYTES, "this analysis")
     program.assemble()
     whole = program.program(addresses, [stage.plan() for stage in stages])
-    cost = sum((count + 3) * (stop - start) for kind, count, start, stop, _ in whole.steps if kind == RUN)
+    cost = sum((count + 3) * (loop.stop - loop.start) for kind, count, loop in whole.steps if kind == RUN)
     cost += sum(10 * stage.balance.devices.cost for stage in stages)
     return CompiledProgram(whole, [stage.balance for stage in stages], cost + 8 * len(outputs) + 1)
 
@@ -54,6 +57,7 @@ def cold(center: Sequence[float] | Floats, *, chained: bool = False) -> Predicto
 
 
 def count_threads(threads: int | None) -> int:
+    """The number of threads to use: as asked, or else one for each processor."""
     if threads is None:
         return len(os.sched_getaffinity(0)) if hasattr(os, "sched_getaffinity") else os.cpu_count() or 1
     if threads < 1:
@@ -62,8 +66,10 @@ def count_threads(threads: int | None) -> int:
 
 
 class EngineRun(NamedTuple):
+    """What the engine gives for a batch of rows."""
+
     values: Floats
-    faults: Integers  # for each row: status, balance, unknown, and thousandths of the drive that were reached
+    faults: Integers  # a tables.Fault for each row
     solutions: Floats | None
 
     @property
@@ -72,7 +78,7 @@ class EngineRun(NamedTuple):
 
 
 class Machine:
-    """One program from one predictor. Any thread may call it: each call borrows a workspace."""
+    """The engine, loaded with one program and one predictor. Any thread may call it: each call borrows a workspace."""
 
     def __init__(self, compiled: CompiledProgram, predictor: Predictor) -> None:
         self.compiled, self.predictor = compiled, predictor
@@ -86,7 +92,7 @@ class Machine:
     def runner(self, *, checked: bool = True) -> Any:
         """A new workspace. One that is not `checked` goes on with pivots that have become poor."""
         program = self.compiled.program
-        steps = [step for step in program.steps if checked or step[0] != CHECK]
+        steps = [step for step in program.steps if checked or step.kind != CHECK]
         return engine().Runner(replace(program, steps=steps), self.predictor)
 
     def run(self, x: Floats, threads: int | None = 1, *, solutions: bool = False) -> EngineRun:
@@ -94,7 +100,7 @@ class Machine:
         size = sum(plan.unknowns * (2 * plan.frequencies - 1) for plan in program.balances)
         found = EngineRun(
             np.empty((rows, len(program.outputs))),
-            np.zeros((rows, 4), dtype=np.int32),
+            np.zeros((rows, len(Fault._fields)), dtype=np.int32),
             np.empty((rows, size)) if solutions else None,
         )
         workers = count_threads(threads)

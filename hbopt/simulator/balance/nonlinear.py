@@ -6,6 +6,7 @@ from collections import defaultdict
 from collections.abc import Mapping, Sequence
 from dataclasses import dataclass, field
 
+from hbopt._kernels import tables
 from hbopt.compiler.assemble import Assembler, Loop
 from hbopt.compiler.graph import Scalar, is_zero
 from hbopt.simulator.network.equations import Control, Instance, Network
@@ -27,11 +28,11 @@ class Devices:
         self._network, self.samples = network, samples
         self._flow_of = {flow.column: k for k, flow in enumerate(network.flows)}
         self._kinds: dict[tuple[int, ...], Kind] = {}
-        self._members: list[tuple[Kind, tuple[int, ...]]] = []
+        self._members: list[tuple[Kind, tuple[int, int, int, int, int, int]]] = []
         self._controls: list[tuple[int, int, Control]] = []
         self.term_addresses: list[int] = []  # devices run one after another, so they share these
-        self.terms: list[tuple[int, int, int]] = []
-        self.slopes: list[tuple[int, ...]] = []
+        self.terms: list[tables.Term] = []
+        self.slopes: list[tables.Slope] = []
         self.slopes_of: dict[int, list[tuple[int, int]]] = defaultdict(list)  # by flow: unknown and slope
 
         instances = [instance for instance in network.instances.values() if instance.flows]
@@ -77,14 +78,16 @@ class Devices:
             if not is_zero((flow.current, flow.charge)[k])
         ]
         for (flow, is_charge), address in zip(present, self.term_addresses, strict=False):
-            self.terms.append((self._flow_of[flow.column], is_charge, address))
+            self.terms.append(tables.Term(self._flow_of[flow.column], is_charge, address))
         for term, position, _, computed in kind.slopes:
             (flow, is_charge), control = present[term], instance.controls[position]
             across = {(flow.a, flow.b): 1, (flow.b, flow.a): -1}.get((control.a, control.b), 0)
             kept = computed if kind.users == 1 else space.reserve(self.samples)
             self.slopes_of[self._flow_of[flow.column]].append((unknown_of[control.column], len(self.slopes)))
             self.slopes.append(
-                (first_term + term, first_control + position, computed, kept, across * (not is_charge))
+                tables.Slope(
+                    first_term + term, first_control + position, computed, kept, across * (not is_charge)
+                )
             )
         ranges = (
             first_control,
@@ -96,7 +99,7 @@ class Devices:
         )
         self._members.append((kind, ranges))
 
-    def emit(self, program: Assembler) -> tuple[dict[Kind, list[Loop]], list[tuple[int, ...]]]:
+    def emit(self, program: Assembler) -> tuple[dict[Kind, list[Loop]], list[tables.Control]]:
         """Each kind's loops for its values and for its slopes too, and the table of controls."""
         loops = {}
         for kind in self.kinds:
@@ -109,14 +112,12 @@ class Devices:
         limits = [control.junction or (None, None, None) for _, _, control in self._controls]
         addresses = iter(program.keep([value for limit in limits for value in limit if value is not None]))
         controls = [
-            (unknown, samples, *[-1 if value is None else next(addresses) for value in limit])
+            tables.Control(unknown, samples, *[-1 if value is None else next(addresses) for value in limit])
             for (unknown, samples, _), limit in zip(self._controls, limits, strict=True)
         ]
         return loops, controls
 
-    def table(self, loops: Mapping[Kind, Sequence[Loop]]) -> list[tuple[int, ...]]:
+    def table(self, loops: Mapping[Kind, Sequence[Loop]]) -> list[tables.Device]:
         """The engine's table of devices, once the loops are assembled. A third loop is the adjoint's."""
-        places = {
-            kind: [n for loop in (*own, Loop(1))[:3] for n in loop.place] for kind, own in loops.items()
-        }
-        return [(*ranges, *places[kind]) for kind, ranges in self._members]
+        places = {kind: [loop.place for loop in (*own, Loop(1))[:3]] for kind, own in loops.items()}
+        return [tables.Device(*ranges, *places[kind]) for kind, ranges in self._members]

@@ -24,6 +24,8 @@ from hbopt.simulator.network.system import Solution, System, differentiate, rule
 
 
 class OperatingPoint:
+    """The DC solution of a circuit. Its voltages and currents are graphs, differentiated by the implicit rule."""
+
     def __init__(self, space: Workspace, scope: ParameterScope, at: str) -> None:
         self.network = network = Network(space, "op", np.zeros(1))
         stamp(network, scope)
@@ -59,7 +61,7 @@ class OperatingPoint:
         return self.voltage(a, b) if column is None else self._values[column].re
 
     def _solve_nominal(self) -> None:
-        """Pivots of a linearized network depend on the bias, so planning needs its nominal numbers."""
+        """Solve for the nominal bias, once: the pivots of a linearized network depend on it."""
         if not self._solved:
             solve_nominal(self.balance)
             self._solved = True

@@ -8,6 +8,7 @@ import heapq
 import numpy as np
 
 from hbopt._kernels.layout import Floats, Predictor
+from hbopt._kernels.tables import Monomial
 from hbopt.simulator.balance.machine import CompiledProgram, Machine
 
 _MOST_PILOTS, _MOST_TERMS, _PILOTS_PER_TERM = 384, 96, 3
@@ -127,17 +128,17 @@ def _influences(deviations: Floats, solutions: Floats) -> Floats:
     return sizes / (sizes.max(initial=0.0) or 1.0)
 
 
-def _monomials(influences: Floats, count: int) -> list[tuple[int, int]]:
+def _monomials(influences: Floats, count: int) -> list[Monomial]:
     """The products of parameters that are likely to matter most, each as an earlier one times a parameter."""
     order = [int(k) for k in np.argsort(-influences, kind="stable") if influences[k] > 0]
-    found = [(0, 0)]
+    found = [Monomial(0, 0)]
     # Each power is taken to cost a factor of ten. A product only grows by parameters that rank no higher.
     queue = [(-0.1 * influences[parameter], 0, rank) for rank, parameter in enumerate(order)]
     while queue and len(found) < count:
         score, parent, rank = heapq.heappop(queue)
         if score > -1e-13:
             break
-        found.append((parent, order[rank]))
+        found.append(Monomial(parent, order[rank]))
         for later in range(rank, min(len(order), rank + count)):
             heapq.heappush(queue, (score * 0.1 * influences[order[later]], len(found) - 1, later))
     return found

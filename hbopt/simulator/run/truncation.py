@@ -75,7 +75,7 @@ class Trial:
             circuit = self.circuit.copy()
             circuit.hb = dataclasses.replace(card, harmonics=counts, max_order=order)
             try:
-                lines = len(Spectrum(own.lines.tones.tolist(), counts, order))
+                lines = len(Spectrum(own.spectrum.tones.tolist(), counts, order))
                 if (
                     max(counts) <= _MOST_HARMONICS
                     and own.balance.cost(lines) * len(self._harmonics) <= most_cost
@@ -170,7 +170,7 @@ def _tails(harmonic: Harmonic, spectra: NDArray[Any]) -> list[float]:
 
     A flow's harmonics matter only where they alias, which is twice as far out, so their share is squared.
     """
-    lines, controls = harmonic.lines, len(harmonic.balance.unknowns)
+    lines, controls = harmonic.spectrum, len(harmonic.balance.unknowns)
     sizes = np.abs(spectra[:, 1:])
     for part, least in ((sizes[:controls], 1e-6), (sizes[controls:], 1e-15)):
         part /= np.maximum(part.max(axis=1, keepdims=True), max(least, 1e-4 * part.max(initial=0.0)))

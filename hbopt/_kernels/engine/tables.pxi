@@ -1,0 +1,131 @@
+# Written by ../tables.py, which says what these mean. Edit that file.
+
+cdef enum:
+    ADD = 0
+    SUB = 1
+    MUL = 2
+    MUL_ADD = 3
+    MUL_SUB = 4
+    SUB_MUL = 5
+    DIV = 6
+    GATE = 7
+    GATE_ADD = 8
+    WHERE = 9
+    LESS = 10
+    LESS_EQUAL = 11
+    MIN = 12
+    MAX = 13
+    ATAN2 = 14
+    COPY = 15
+    NEG = 16
+    ABS = 17
+    SQRT = 18
+    EXP = 19
+    LOG = 20
+    SIN = 21
+    COS = 22
+    TANH = 23
+    FLOOR = 24
+    ACCUMULATE = 25
+
+cdef enum:
+    RUN = 0
+    CLEAR = 1
+    CHECK = 2
+    SOLVE = 3
+    ADJOINT = 4
+
+cdef enum:
+    SOLVED = 0
+    UNSOLVED = 1
+    BAD_PIVOT = 2
+
+ctypedef struct Operand:
+    int address
+    int step
+    int follows
+
+ctypedef struct Instruction:
+    int code
+    Operand out
+    Operand a
+    Operand b
+    Operand c
+
+ctypedef struct CodeRange:
+    int start
+    int stop
+    int strip
+
+ctypedef struct Step:
+    int kind
+    int number
+    CodeRange loop
+
+ctypedef struct Fault:
+    int status
+    int balance
+    int unknown
+    int thousandths
+
+ctypedef struct Device:
+    int first_control
+    int last_control
+    int first_term
+    int last_term
+    int first_slope
+    int last_slope
+    CodeRange values
+    CodeRange with_slopes
+    CodeRange adjoint
+
+ctypedef struct Control:
+    int unknown
+    int samples
+    int thermal
+    int critical
+    int breakdown
+
+ctypedef struct Term:
+    int flow
+    int is_charge
+    int samples
+
+ctypedef struct Slope:
+    int term
+    int control
+    int computed
+    int samples
+    int shunt
+
+ctypedef struct Entry:
+    int row
+    int column
+    int address
+
+ctypedef struct Block:
+    int row
+    int column
+    int linear
+    int first_part
+    int last_part
+
+ctypedef struct Part:
+    int address
+    int slope
+
+ctypedef struct Pivot:
+    int unknown
+    int block
+    int first_link
+    int last_link
+    int blocks_needed
+
+ctypedef struct Link:
+    int unknown
+    int lower
+    int upper
+
+ctypedef struct Monomial:
+    int parent
+    int parameter

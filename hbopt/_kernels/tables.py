@@ -1,0 +1,191 @@
+"""The codes and table rows that Python writes and the engine reads. This is their one definition.
+
+Each enumeration here is a C enum in the engine, and each row a struct of 32-bit integers. Running this file, as
+setup.py does, writes those declarations to engine/tables.pxi; so it imports only the standard library.
+
+An address counts cells of the workspace, and a cell holds one number for each lane. A range `first_x`, `last_x`
+leaves out its end.
+"""
+
+from enum import IntEnum
+from pathlib import Path
+from typing import NamedTuple
+
+#: What an instruction computes from its operands a, b and c.
+Opcode = IntEnum(
+    "Opcode",
+    "ADD SUB MUL MUL_ADD MUL_SUB SUB_MUL DIV GATE GATE_ADD WHERE LESS LESS_EQUAL MIN MAX "
+    "ATAN2 COPY NEG ABS SQRT EXP LOG SIN COS TANH FLOOR ACCUMULATE",
+    start=0,
+)
+
+
+class StepKind(IntEnum):
+    """What one step of a program does."""
+
+    RUN = 0  # a loop of instructions
+    CLEAR = 1  # zero a range of cells
+    CHECK = 2  # fail the outcomes whose pivot growth, in one cell, has reached 1
+    SOLVE = 3  # solve a balance
+    ADJOINT = 4  # solve its transposed system
+
+
+class OutcomeStatus(IntEnum):
+    """What became of an outcome."""
+
+    SOLVED = 0
+    UNSOLVED = 1
+    BAD_PIVOT = 2
+
+
+class Operand(NamedTuple):
+    """Where an instruction finds a value, or leaves one."""
+
+    address: int
+    step: int  # 1 if it has a value for each sample, else 0
+    follows: int  # -1 if it is a whole array, along which the strip moves; else 0
+
+
+class Instruction(NamedTuple):
+    """One operation of the tape."""
+
+    code: int
+    out: Operand
+    a: Operand
+    b: Operand
+    c: Operand
+
+
+class CodeRange(NamedTuple):
+    """The instructions of one loop, and how many samples go through each before the next is decoded."""
+
+    start: int = 0
+    stop: int = 0
+    strip: int = 1
+
+
+class Step(NamedTuple):
+    """One step of a program."""
+
+    kind: int
+    number: int  # the samples of a loop, or the index of a balance
+    loop: CodeRange  # for CLEAR and CHECK, a range of addresses
+
+
+class Fault(NamedTuple):
+    """The engine's report on one outcome."""
+
+    status: int
+    balance: int  # the one that did not converge
+    unknown: int  # the one that moved most in its last Newton step
+    thousandths: int  # of the drive that continuation reached
+
+
+class Device(NamedTuple):
+    """A nonlinear device: its rows in the next three tables, and its code."""
+
+    first_control: int
+    last_control: int
+    first_term: int
+    last_term: int
+    first_slope: int
+    last_slope: int
+    values: CodeRange
+    with_slopes: CodeRange
+    adjoint: CodeRange
+
+
+class Control(NamedTuple):
+    """A voltage or current that controls a device. The last three are addresses of a junction's voltages, or -1."""
+
+    unknown: int
+    samples: int  # address
+    thermal: int
+    critical: int
+    breakdown: int
+
+
+class Term(NamedTuple):
+    """A current or a charge of a device."""
+
+    flow: int
+    is_charge: int
+    samples: int  # address
+
+
+class Slope(NamedTuple):
+    """The derivative of a term with respect to a control."""
+
+    term: int
+    control: int
+    computed: int  # the address at which the device's code leaves its samples
+    samples: int  # and that at which they are kept
+    shunt: int  # the sign with which a conductance across the device adds to it, or 0
+
+
+class Entry(NamedTuple):
+    """An entry of A or of B, with the address of its spectrum."""
+
+    row: int
+    column: int
+    address: int
+
+
+class Block(NamedTuple):
+    """The part of the Jacobian that couples all lines of one equation to all lines of one unknown."""
+
+    row: int
+    column: int
+    linear: int  # the address of A's entry, or -1
+    first_part: int
+    last_part: int
+
+
+class Part(NamedTuple):
+    """A product of an entry of B and a slope, which adds to a block."""
+
+    address: int
+    slope: int
+
+
+class Pivot(NamedTuple):
+    """One step of sparse elimination."""
+
+    unknown: int
+    block: int  # on the diagonal
+    first_link: int
+    last_link: int
+    blocks_needed: int  # how many blocks this step and those before it touch
+
+
+class Link(NamedTuple):
+    """A later unknown that a pivot is coupled to, with the blocks below and beside the pivot."""
+
+    unknown: int
+    lower: int
+    upper: int
+
+
+class Monomial(NamedTuple):
+    """A term of the predictor's polynomial: an earlier term times a parameter."""
+
+    parent: int
+    parameter: int
+
+
+def declarations() -> str:
+    """The enumerations and rows of this module, in Cython."""
+    lines = ["# Written by ../tables.py, which says what these mean. Edit that file."]
+    for name, kind in globals().items():
+        if isinstance(kind, type) and issubclass(kind, IntEnum) and len(kind):
+            lines += ["", "cdef enum:", *[f"    {code.name} = {code.value}" for code in kind]]
+        elif isinstance(kind, type) and issubclass(kind, tuple):
+            fields = [f"    {of.__name__} {field}" for field, of in kind.__annotations__.items()]
+            lines += ["", f"ctypedef struct {name}:", *fields]
+    return "\n".join(lines) + "\n"
+
+
+if __name__ == "__main__":
+    target = Path(__file__).parent / "engine" / "tables.pxi"
+    if not target.exists() or target.read_text() != declarations():
+        target.write_text(declarations())
