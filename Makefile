@@ -4,8 +4,11 @@ PYTHON ?= python3
 VENV ?= .venv
 BIN := $(VENV)/bin
 KERNELS := $(wildcard hbopt/_kernels/*.pyx hbopt/_kernels/*.pxd hbopt/_kernels/*.h hbopt/_kernels/*/*.pxi)
+PYTEST := OMP_NUM_THREADS=1 OPENBLAS_NUM_THREADS=1 $(BIN)/pytest -n auto --dist worksteal
+QUICK := $(wildcard tests/test_*.py) $(addprefix tests/,release language netlist touchstone simulator stats study \
+	reference/test_references.py)
 
-.PHONY: demo test lint bench asan fuzz install-check clean
+.PHONY: demo test quick lint bench asan fuzz install-check clean
 .SECONDARY:
 
 demo: $(VENV)/with-plot
@@ -13,7 +16,10 @@ demo: $(VENV)/with-plot
 	$(BIN)/hbopt yield hbopt/examples/doubler/doubler.toml --seed 1 --outcomes 100000 --report out/doubler.html
 
 test: $(VENV)/with-test
-	OMP_NUM_THREADS=1 OPENBLAS_NUM_THREADS=1 $(BIN)/pytest -n auto --dist worksteal
+	$(PYTEST)
+
+quick: $(VENV)/with-test
+	$(PYTEST) $(QUICK)
 
 lint: $(VENV)/with-test $(VENV)/with-lint
 	$(BIN)/ruff check .

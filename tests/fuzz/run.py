@@ -2,7 +2,7 @@
 
     python -m tests.fuzz.run netlist|expression|touchstone|table CORPUS_FOLDER -max_total_time=600
 
-Other options go to libFuzzer. Add each input that fails to tests/test_fuzz.py once it is fixed.
+Other options go to libFuzzer. Add each input that fails to tests/fuzz/test_fuzz.py once it is fixed.
 """
 
 import sys
