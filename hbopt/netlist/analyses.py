@@ -28,7 +28,8 @@ SKIPPED = (
     ".savebias", ".loadbias",
 )  # fmt: skip
 OPTION_CARDS = (".options", ".option", ".opt")
-_OPTIONS_REFUSED = ("scale", "scalm", "rshunt", "cshunt", "gshunt", "defl", "defw", "defad", "defas")
+_GEOMETRY_OPTIONS = ("scale", "wnflag")
+_OPTIONS_REFUSED = ("scalm", "rshunt", "cshunt", "gshunt", "defl", "defw", "defad", "defas")
 
 
 class Analyses:
@@ -250,6 +251,9 @@ class Analyses:
                 self.scope.record("gmin", "", card)
                 if self.netlist.gmin < 0:
                     raise InputError("gmin cannot be negative")
+            elif key in _GEOMETRY_OPTIONS:
+                if self.number(scanner, key) != getattr(self.scope.shared, key):
+                    raise InputError(f"{key} is set twice, differently, or inside a subcircuit")
             elif key in _OPTIONS_REFUSED:
                 if scanner.value().tree != Number(float(key.startswith("scal"))):
                     raise InputError(f"the option {key} would change the circuit, and is not supported")
@@ -295,6 +299,20 @@ _READERS: dict[str, Callable[[Analyses, Scanner], None]] = {
     ".noise": Analyses.noise, ".step": Analyses.step, ".dc": Analyses.dc, ".temp": Analyses.temp,
     ".preprocess": Analyses.preprocess, **dict.fromkeys(OPTION_CARDS, Analyses.options),
 }  # fmt: skip
+
+
+def read_geometry_options(top: Scope) -> None:
+    """Take the options that elements are read by."""
+    for card in top.block.cards:
+        if card.keyword in OPTION_CARDS and top.takes(card.branch):
+            with reading(card):
+                scanner = Scanner(card)
+                while key := scanner.word:
+                    scanner.skip()
+                    if key in _GEOMETRY_OPTIONS:
+                        setattr(top.shared, key, top.number(scanner.value(key).tree))
+                if not top.shared.scale > 0:
+                    raise InputError("scale must be above 0")
 
 
 def check_supported(card: Card) -> None:

@@ -10,7 +10,9 @@ from functools import cached_property
 from typing import NamedTuple
 
 from hbopt.errors import InputError, suggest
-from hbopt.language.tree import Tree
+from hbopt.language.parse import names
+from hbopt.language.tree import Call, Number, Tree
+from hbopt.netlist.conditions import CONDITIONAL_CARDS, Branch, after, check_closed
 from hbopt.netlist.deck import Notes
 from hbopt.netlist.scan import Card, Scanner, WrittenValue
 
@@ -20,6 +22,8 @@ MAX_CHARACTERS = 20_000_000
 
 PARAM_CARDS = (".param", ".params", ".parameter", ".parameters", ".global_param")
 _FUNC_CARDS = (".func", ".function")
+_GAP = re.compile(r"[\s,(]+")
+_BIN = re.compile(r"(.+)\.[0-9]+")
 
 
 class Setting(NamedTuple):
@@ -41,7 +45,8 @@ class SubcircuitCall(NamedTuple):
 
     card: Card
     nodes: list[str]
-    block: Block
+    name: str
+    blocks: list[Block]  # the subcircuits of that name; several only if they stand in an `.if`
     values: dict[str, WrittenValue]
 
 
@@ -64,6 +69,7 @@ class Block:
     notes: Notes
     cards: list[Card] = field(default_factory=list)
     models: dict[str, list[Card]] = field(default_factory=dict)
+    bins: dict[str, dict[str, None]] = field(default_factory=dict)  # of each binned model, its cards' names
     blocks: dict[str, list[Block]] = field(default_factory=dict)
     _size: tuple[int, int, int] | None = None
 
@@ -94,10 +100,14 @@ class Block:
                     if not (name[0].isalpha() or name[0] == "_") or not _plain(name):
                         raise scanner.missing("a name, which starts with a letter,")
                     if card.text.startswith("(", scanner.end) or card.keyword in _FUNC_CARDS:
+                        if card.branch:
+                            raise InputError("a function cannot be defined inside an .if")
                         functions[name] = _function(scanner)
                         continue
                     earlier, value = params.get(name), scanner.assignment()
-                    if earlier and earlier.value.tree != value.tree and not earlier.card.included:
+                    if card.branch:
+                        value = _conditional(name, value, card.branch, earlier)
+                    elif earlier and earlier.value.tree != value.tree and not earlier.card.included:
                         cause = f"the parameter {name} is defined twice; this replaces {earlier.card.where}"
                         self.notes.warn(cause, card.where)
                     params[name] = Setting(value, card)
@@ -113,35 +123,45 @@ class Block:
                     words, values = _words_and_values(card)
                     if not words:
                         raise InputError(f"{card.keyword} needs its nodes and the name of a subcircuit")
-                    found[card] = SubcircuitCall(card, words[:-1], self._find(words[-1], card), values)
+                    blocks = self._find(words[-1], card)
+                    found[card] = SubcircuitCall(card, words[:-1], words[-1], blocks, values)
         return found
 
-    def _find(self, name: str, card: Card) -> Block:
-        known: list[str] = []
+    def _find(self, name: str, card: Card) -> list[Block]:
+        for block in self.outwards():
+            if rivals := block.blocks.get(name):
+                return (
+                    rivals if any(b.heading and b.heading.branch for b in rivals) else [choose_block(rivals)]
+                )
+        if card.branch:  # which may not be taken
+            return []
+        raise self.no_subcircuit(name, card)
+
+    def no_subcircuit(self, name: str, card: Card) -> InputError:
+        """The error for an X card that names none."""
+        known = [known for block in self.outwards() for known in block.blocks if known != name]
+        return InputError(
+            f"{card.keyword}: there is no subcircuit '{name}'{suggest(name, known)}", card.where
+        )
+
+    def outwards(self) -> Iterator[Block]:
+        """This block, and those that it is written in."""
         block: Block | None = self
         while block:
-            if name in block.blocks:
-                rivals = block.blocks[name]
-                texts = [(b.heading, [c.text for c in b.cards]) for b in rivals if b.heading]
-                return rivals[choose([h for h, _ in texts], [t for _, t in texts], f"subcircuit {name}")]
-            known += block.blocks
+            yield block
             block = block.parent
-        raise InputError(f"{card.keyword}: there is no subcircuit '{name}'{suggest(name, known)}")
 
     def check_size(self, callers: tuple[Block, ...] = ()) -> tuple[int, int, int]:
         """Refuse a hierarchy that is circular or too large, before any of it is expanded."""
         if self._size is None:
-            count = 1 + len(self.cards) + len(self.definitions[0]) + len(self.models) * bool(callers)
-            texts = [*self.cards, *(cards[0] for cards in self.models.values() if callers)]
-            characters, depth = sum(len(card.text) for card in texts), 0
+            count = 1 + len(self.cards) + len(self.definitions[0])
+            characters, depth = sum(len(card.text) for card in self.cards), 0
             path = (*callers, self)
-            for card, instance in self.instances.items():
-                if instance.block in path:
-                    circle = " -> ".join(
-                        b.name for b in (*path[path.index(instance.block) :], instance.block)
-                    )
+            for card, callee in ((c, block) for c, call in self.instances.items() for block in call.blocks):
+                if callee in path:
+                    circle = " -> ".join(b.name for b in (*path[path.index(callee) :], callee))
                     raise InputError(f"the subcircuits contain each other in a circle: {circle}", card.where)
-                inner = instance.block.check_size(path) if len(path) <= MAX_SUBCIRCUIT_DEPTH else (0, 0, 0)
+                inner = callee.check_size(path) if len(path) <= MAX_SUBCIRCUIT_DEPTH else (0, 0, 0)
                 count, characters = count + inner[0], characters + inner[1] + inner[0] * len(card.keyword)
                 depth = max(depth, inner[2] + 1)
                 if len(callers) + depth > MAX_SUBCIRCUIT_DEPTH:
@@ -165,29 +185,53 @@ def choose(cards: list[Card], contents: list[list[str]], what: str) -> int:
     return own[0]
 
 
+def choose_block(rivals: list[Block]) -> Block:
+    """As `choose`, among subcircuits."""
+    headings = [block.heading for block in rivals if block.heading]
+    texts = [[card.text for card in block.cards] for block in rivals]
+    return rivals[choose(headings, texts, f"subcircuit {rivals[0].name}")]
+
+
 def read_blocks(cards: list[Card], notes: Notes) -> Block:
     """The top level, with the subcircuits it defines."""
     top = block = Block("", None, None, notes)
+    branch: Branch | None = None
     for card in cards:
-        if card.keyword in (".subckt", ".macro", ".model"):
-            words = card.text.replace("(", " ").replace(",", " ").lower().split(None, 2)
+        card = card._replace(branch=branch) if branch else card
+        if card.keyword in CONDITIONAL_CARDS:
+            branch = after(card, branch)
+        elif card.keyword in (".subckt", ".macro", ".model"):
+            words = [word.lower() for word in _GAP.split(card.text.strip(), 2)[:2] if word]
             if len(words) < 2:
                 raise InputError(f"{card.keyword} needs a name", card.where)
             if card.keyword == ".model":
                 block.models.setdefault(words[1], []).append(card)
+                if binned := _BIN.fullmatch(words[1]):
+                    block.bins.setdefault(binned[1], {})[words[1]] = None
                 continue
             inner = Block(words[1], card, block, notes)
             block.blocks.setdefault(inner.name, []).append(inner)
-            block = inner
+            block, branch = inner, None
         elif card.keyword in (".ends", ".eom"):
-            if block.parent is None:
+            if block.parent is None or block.heading is None:
                 raise InputError(f"this {card.keyword} closes no .subckt", card.where)
-            block = block.parent
+            check_closed(branch)
+            block, branch = block.parent, block.heading.branch
         else:
             (top if card.keyword == ".global" else block).cards.append(card)
     if block.heading:
         raise InputError(f"the subcircuit {block.name} has no .ends", block.heading.where)
+    check_closed(branch)
     return top
+
+
+def _conditional(name: str, value: WrittenValue, branch: Branch, earlier: Setting | None) -> WrittenValue:
+    """The value of a `.param` in an `.if`: an expression that holds in every branch, and so follows its condition."""
+    taken = branch.taken()
+    if name in names(taken):
+        raise InputError(f"{name} cannot be set inside an .if that depends on it")
+    otherwise = earlier.value.tree if earlier else Call("/", (Number(0.0), Number(0.0)))
+    return value._replace(tree=Call("if", (taken, value.tree, otherwise)))
 
 
 def _plain(name: str) -> bool:

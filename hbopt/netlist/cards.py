@@ -13,6 +13,11 @@ GROUND = "0"
 GROUND_NAMES = frozenset(("0", "gnd", "gnd!"))
 GMIN = 1e-12
 ROOM_CELSIUS = 27.0
+#: The names of a waveform's values, in the order of its card.
+WAVES = {
+    "sin": ("vo", "va", "freq", "td", "theta", "phase"),
+    "pulse": ("v1", "v2", "td", "tr", "tf", "pw", "per"),
+}
 
 
 @dataclass(frozen=True)
@@ -113,6 +118,19 @@ class RandomDraw:
     where: Location | None = field(default=None, compare=False)
 
 
+@dataclass(frozen=True)
+class Choice:
+    """A decision that values made when the netlist was read: the branch of an `.if`, or a model's bin.
+
+    The flat circuit is right while `condition`, an expression of canonical names, is as `holds` says.
+    """
+
+    condition: Tree
+    holds: bool
+    what: str  # for messages
+    where: Location | None = field(default=None, compare=False)
+
+
 @dataclass
 class Netlist:
     """All the records of a flat circuit. Two are equal if they mean the same, wherever they were read."""
@@ -129,6 +147,7 @@ class Netlist:
     noise: Noise | None = None
     step: StepCard | None = None
     gmin: float = GMIN
+    choices: list[Choice] = field(default_factory=list, compare=False)
 
     def copy(self) -> Netlist:
         """A copy with tables of its own; the records in them never change."""

@@ -28,6 +28,7 @@ from hbopt.netlist.cards import (
     StepCard,
     Sweep,
 )
+from hbopt.netlist.choices import Pinned, chosen_anew, overturned
 from hbopt.netlist.deck import MAX_NOTES
 from hbopt.netlist.reader import read_netlist
 from hbopt.netlist.rewrite import rewrite
@@ -99,6 +100,7 @@ class Circuit:
         self._texts = [f"* {' '.join(title.split())}\n"]  # what `_flat` was, or is yet to be, read from
         self._networks: dict[str, Any] = {}
         self._flat: Netlist | None = None
+        self._pinned: Pinned = {}  # the changed values by which `_flat` has other branches and bins than the text
 
     @classmethod
     def load(cls, path: PathLike) -> Circuit:
@@ -163,12 +165,15 @@ class Circuit:
 
     def _read(self) -> Netlist:
         netlist, deck = read_netlist("".join(self._texts), self._name, self._folder, self._networks)
-        self._flat = netlist
+        self._flat, self._pinned = netlist, {}
         deck.notes.issue_warnings()
         if skipped := list(deck.notes.skipped):
             listed = ", ".join(skipped[:MAX_NOTES]) + ", ..." * (len(skipped) > MAX_NOTES)
             warn(f"skipped, as they do not change hbopt's results: {listed}", Location(self._name))
         return netlist
+
+    def _read_again(self, pinned: Pinned) -> Netlist:
+        return read_netlist("".join(self._texts), self._name, self._folder, self._networks, pinned)[0]
 
     # Building
 
@@ -426,6 +431,8 @@ class Circuit:
         """
         twin = self.copy()
         values.assign(twin._netlist, {name: _tree(setting) for name, setting in settings.items()})
+        if overturned(twin._netlist):
+            twin._flat, twin._pinned = chosen_anew(twin._netlist, self._read_again, self._pinned)
         refresh(twin._netlist, self._netlist)
         if (step := self._netlist.step) and step.name in map(self.resolve, settings):
             warn(f"'{step.name}' is stepped, so the value that was set is not used", step.where)
@@ -504,7 +511,11 @@ class Circuit:
 
     def _spice(self, folder: Path | None, *, flat: bool) -> str:
         netlist = self._netlist
-        text = None if flat else rewrite(netlist, "".join(self._texts), self._folder, folder, self._networks)
+        text = (
+            None
+            if flat
+            else rewrite(netlist, "".join(self._texts), self._folder, folder, self._networks, self._pinned)
+        )
         if text is None:
             return Writer(netlist, folder).text()
         return text if _END.search(text) else text.rstrip("\n") + "\n.end\n"
@@ -532,7 +543,7 @@ def check_movable(circuit: Circuit, names: Iterable[str]) -> None:
 
 def written_into(text: str, circuit: Circuit) -> str | None:
     """The netlist `text`, edited in place to give `circuit`; None if it has no place for the changes."""
-    return rewrite(circuit._netlist, text, circuit._folder, circuit._folder, {})
+    return rewrite(circuit._netlist, text, circuit._folder, circuit._folder, {}, circuit._pinned)
 
 
 def _tree(setting: float | str | Tree) -> Tree:

@@ -22,6 +22,7 @@ MAX_CARD_LENGTH = 1_000_000
 LIBRARY = Path(__file__).parent.parent / "library"
 _SHIPPED = "hbopt:"
 
+_VARIABLE = re.compile(r"\$(?:([A-Za-z_]\w*)|\{(\w+)\})")
 _ARGUMENT = re.compile(r'"([^"]*)"|\'([^\']*)\'|(\S+)')
 _LTSPICE_PARTS = re.compile(r"(?:^|[\\/])standard\.(?:dio|bjt|jft|mos)$", re.IGNORECASE)
 _ELEMENT = re.compile(r"[rlcvi]\w*\s+\w+\s+\w+\s+((dc|ac)\s+|sine?\s*\()?[-+.]?[0-9{].*", re.IGNORECASE)
@@ -171,10 +172,24 @@ class Deck:
             if name.lower() not in shipped:
                 raise InputError(f"hbopt ships no library '{name}'{suggest(name, shipped)}", card.where)
             return shipped[name.lower()]
-        path = find_file(name, card.folder, card.where)
-        if not card.included and not os.path.isabs(os.path.expanduser(name)):
+        full = name if os.path.isfile(card.folder / name) else _with_variables(name, card.where)
+        path = find_file(full, card.folder, card.where)
+        if not card.included and not os.path.isabs(os.path.expanduser(full)):
             self.layout.files.append((card.start + span[0], card.start + span[1], path))
         return path
+
+
+def _with_variables(name: str, where: Location) -> str:
+    """A file's name, with each `$NAME` or `${NAME}` replaced by that environment variable."""
+
+    def value(match: re.Match[str]) -> str:
+        if not (found := os.environ.get(variable := match[1] or match[2])):
+            raise InputError(
+                f"the environment variable {variable} is not set, so '{name}' cannot be found", where
+            )
+        return found
+
+    return _VARIABLE.sub(value, name)
 
 
 def _headings(cards: list[Card]) -> dict[int, str]:

@@ -7,15 +7,19 @@ from typing import Any
 from hbopt.devices import DEVICES
 from hbopt.devices.base import Device
 from hbopt.errors import InputError
-from hbopt.language.tree import Tree
+from hbopt.language.tree import Number, Tree
 from hbopt.netlist.cards import GROUND, Element, ModelCard
 from hbopt.netlist.keys import put, read_key
 from hbopt.netlist.scan import Card, Scanner, WrittenValue
-from hbopt.netlist.scope import ONE, Scope, over, times
+from hbopt.netlist.scope import ONE, ZERO, Scope, over, times
 
 # Devices without `m` that can stand for several in parallel, and the value that is then divided.
 _DIVIDED = {"vsource": "rser", "tline": "z0", "ccvs": "gain"}
 _UNCHANGED = ("vcvs", "bvoltage", "coupling", "opamp", "cccs")
+_GEOMETRY = {"resistor": ("rsh",), "capacitor": ("cj", "cjsw", "thick")}  # each may stand for the main value
+# The power of a length that each size is.
+_SIZES = {**dict.fromkeys(("w", "l", "pd", "ps", "sa", "sb", "sd", "sc"), 1), "ad": 2, "as": 2}
+_DIODE_SIZES = {**dict.fromkeys(("w", "l", "pj", "wm", "lm", "wp", "lp"), 1), "area": 2}
 
 
 class ElementDraft:
@@ -74,15 +78,29 @@ class ElementDraft:
             scope.place(f"{name}.{key}", value, self.card)
         scope.record("elements", name, self.card, len(self.card.text))
         main = device.main
-        given = main in params or (self.model is not None and main in self.model.params)
-        if main and device.params[main] is None and not given:
+        given = params.keys() | (self.model.params if self.model else ())
+        if main and device.params[main] is None and given.isdisjoint((main, *_GEOMETRY.get(device.name, ()))):
             raise InputError("its value is missing")
+        if scope.shared.scale != 1:
+            self._scale(params)
         if scope.multiplier != ONE:
             self._multiply(params)
         model = self.model.name if self.model else None
         nodes = [scope.node(node) for node in self.nodes]
         nodes += [GROUND] * (len(device.terminals or ()) - len(nodes))
         return Element(name, device.name, tuple(nodes), params, model, self.data, where)
+
+    def _scale(self, params: dict[str, Tree]) -> None:
+        """Turn sizes into metres, by `.options scale`."""
+        letter, powers = self.card.keyword[0], {}
+        if letter == "d" and self.model and self.model.data.get("level") == 3:
+            powers = _DIODE_SIZES
+            for key, default in (("area", ONE), ("pj", ZERO)):
+                params.setdefault(key, self.model.params.get(key, default))
+        elif letter in "rcm":
+            powers = _SIZES
+        for key in powers.keys() & params.keys():
+            params[key] = times(params[key], Number(self.scope.shared.scale ** powers[key]))
 
     def _multiply(self, params: dict[str, Tree]) -> None:
         """Stand for the copies of a subcircuit with `m=`. A sensed current is already that of all copies."""

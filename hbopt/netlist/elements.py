@@ -10,6 +10,7 @@ from hbopt.errors import InputError, suggest
 from hbopt.language.parse import substitute, subtrees
 from hbopt.language.tree import Call, Probe
 from hbopt.netlist import sources
+from hbopt.netlist.bins import choose_bin
 from hbopt.netlist.cards import Element
 from hbopt.netlist.draft import ElementDraft
 from hbopt.netlist.keys import canonical_key, devices_of
@@ -82,6 +83,8 @@ def _passive(draft: ElementDraft) -> None:
             _attach(draft, scanner.word)
     draft.take_keys()
     if key not in draft.values:
+        if key == "r" and draft.model and {"r", "rsh"} <= draft.model.params.keys():
+            raise InputError("its model gives both r and rsh: leave one out")
         return
     tree = draft.values[key].tree
     alone = len(draft.values) == 1 and (key == "r" or (key == "c" and not draft.model))
@@ -102,7 +105,7 @@ def _is_passive_model(draft: ElementDraft, key: str) -> bool:
     word = draft.scanner.word
     if not word[0].isalpha() and key not in draft.values:
         return False
-    is_value = key not in draft.values and any(word in s.block.definitions[0] for s in draft.scope.outwards())
+    is_value = key not in draft.values and any(word in s.params for s in draft.scope.outwards())
     return has_model(draft.scope, word) and not is_value
 
 
@@ -137,7 +140,7 @@ def _semiconductor(draft: ElementDraft) -> None:
             raise InputError(f"expected {least} nodes and the name of a model")
         named = [word for word in words[least:] if not re.fullmatch(r"[-+.0-9e]+|off|\{.*", word)]
         count = words.index(named[-1], least) if named else least
-    draft.model = model = find_model(scope, words[count])
+    draft.model = model = find_model(scope, choose_bin(scope, draft.name, draft.card, words[count]))
     fitting = [device for device in devices_of(model) if LETTERS.get(device.name, letter) == letter]
     if not fitting or fitting[0].terminals is None:
         raise InputError(

@@ -7,11 +7,12 @@ from typing import Any
 
 from hbopt.devices import DEVICES
 from hbopt.errors import InputError, suggest
+from hbopt.netlist.bins import LIMITS
 from hbopt.netlist.blocks import choose
 from hbopt.netlist.cards import ModelCard
-from hbopt.netlist.keys import model_devices, read_key
+from hbopt.netlist.keys import canonical_key, model_devices, read_key
 from hbopt.netlist.scan import Card, Scanner, WrittenValue
-from hbopt.netlist.scope import Scope
+from hbopt.netlist.scope import Scope, check_terms
 from hbopt.units import read_number
 
 _MAX_ANCESTORS = 20
@@ -21,7 +22,7 @@ _AKO = re.compile(r"\s++ako\s*+:\s*+([^\s,()]++)", re.IGNORECASE)
 
 def has_model(scope: Scope, name: str) -> bool:
     """Whether a model of this name can be seen from `scope`."""
-    return any(name in outer.block.models for outer in scope.outwards())
+    return any(outer.models(name) or name in outer.block.bins for outer in scope.outwards())
 
 
 def model_names(scope: Scope) -> list[str]:
@@ -31,12 +32,12 @@ def model_names(scope: Scope) -> list[str]:
 
 def find_model(scope: Scope, name: str, heirs: tuple[str, ...] = ()) -> ModelCard:
     """The model that an element in `scope` calls `name`, which thereby joins the circuit."""
-    home = next((outer for outer in scope.outwards() if name in outer.block.models), None)
+    home = next((outer for outer in scope.definers() if outer.models(name)), None)
     if home is None:
         raise InputError(f"there is no model '{name[:60]}'{suggest(name, model_names(scope))}")
     models, flat = scope.shared.netlist.models, home.prefix + name
     if flat not in models:
-        cards = home.block.models[name]
+        cards = home.models(name)
         card = cards[choose(cards, [[card.text] for card in cards], f"model {name}")]
         try:
             models[flat] = _read(home, card, name, heirs)
@@ -65,10 +66,16 @@ def _read(scope: Scope, card: Card, name: str, heirs: tuple[str, ...]) -> ModelC
     if not devices:
         raise InputError(_unsupported(kind, data.get("level", 1)))
 
+    # A model in a subcircuit is read for every instance.
     values: dict[str, WrittenValue] = {}
+    if known := scope.shared.model_values.get(card):
+        values, data, end = known
+        scanner.move(end)
     while scanner.word:
         if scanner.take("level"):
             scanner.skip()
+        elif scanner.word in LIMITS and not canonical_key(devices, scanner.word, model=True):
+            scanner.assignment()
         elif kind == "lin" and scanner.take("tstonefile", "file"):
             data["network"] = _network(scope, scanner)
         else:
@@ -78,6 +85,10 @@ def _read(scope: Scope, card: Card, name: str, heirs: tuple[str, ...]) -> ModelC
                 values[key] = value
     if kind == "lin" and "network" not in data:
         raise InputError("a lin model needs its Touchstone file: tstonefile=NAME")
+    if not ako:
+        scope.shared.model_values[card] = values, data, scanner.taken
+    scope.shared.terms += len(values) // 4
+    check_terms(scope.shared.terms)
     params = dict(base.params)
     for key, value in values.items():
         params[key] = scope.bind(value.tree, f"{flat}.{key}", card.where)

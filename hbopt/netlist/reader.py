@@ -8,34 +8,60 @@ from pathlib import Path
 from typing import Any
 
 from hbopt.errors import InputError, suggest
-from hbopt.language.tree import Number
-from hbopt.netlist.analyses import OPTION_CARDS, READ_EARLIER, SKIPPED, Analyses, check_supported
-from hbopt.netlist.blocks import PARAM_CARDS, Setting, SubcircuitCall, read_blocks, reading
+from hbopt.language.tree import Name, Number
+from hbopt.netlist.analyses import (
+    OPTION_CARDS,
+    READ_EARLIER,
+    SKIPPED,
+    Analyses,
+    check_supported,
+    read_geometry_options,
+)
+from hbopt.netlist.blocks import (
+    PARAM_CARDS,
+    Block,
+    Setting,
+    SubcircuitCall,
+    choose_block,
+    read_blocks,
+    reading,
+)
 from hbopt.netlist.cards import ROOM_CELSIUS, Netlist, Parameter
 from hbopt.netlist.check import check
+from hbopt.netlist.choices import overturned
 from hbopt.netlist.deck import Deck
 from hbopt.netlist.draws import draw_for_each_use
 from hbopt.netlist.elements import read_element
 from hbopt.netlist.models import find_model
 from hbopt.netlist.scan import Card
 from hbopt.netlist.scope import UNIT_DRAWS, Expansion, Scope, times
+from hbopt.netlist.values import Nominal
 from hbopt.units import doubt_capital_m
 
 
-def read_netlist(text: str, name: str, folder: Path, networks: Mapping[str, Any]) -> tuple[Netlist, Deck]:
-    """The circuit in `text`, and the deck with its notes and layout. `name` is for messages."""
-    deck = Deck(text, name, folder)
+def read_netlist(
+    text: str, name: str, folder: Path, networks: Mapping[str, Any], pinned: Mapping[str, float] | None = None
+) -> tuple[Netlist, Deck]:
+    """The circuit in `text`, and the deck with its notes and layout. `name` is for messages.
+
+    The `pinned` values choose the branches of `.if` and the bins of models, in place of those in the text.
+    """
+    deck, pinned = Deck(text, name, folder), pinned or {}
     try:
-        return _flatten(deck, name, networks), deck
+        netlist = _flatten(deck, name, networks, pinned)
+        if not pinned and overturned(netlist):  # by the temperature, which is read after the elements
+            heat = {key: Nominal(netlist)(Name(key)) for key in ("temp", "tnom")}
+            return read_netlist(text, name, folder, networks, heat)
+        return netlist, deck
     except InputError:
         deck.notes.issue_warnings()  # one of them may be the cause
         raise
 
 
-def _flatten(deck: Deck, name: str, networks: Mapping[str, Any]) -> Netlist:
+def _flatten(deck: Deck, name: str, networks: Mapping[str, Any], pinned: Mapping[str, float]) -> Netlist:
     top = read_blocks(deck.cards, deck.notes)
     top.check_size()
-    shared = Expansion(deck, dict(networks))
+    shared = Expansion(deck, dict(networks), pinned)
     netlist = shared.netlist
     netlist.title = deck.title
     netlist.params = {key: Parameter(key, Number(ROOM_CELSIUS)) for key in ("temp", "tnom")}
@@ -45,6 +71,7 @@ def _flatten(deck: Deck, name: str, networks: Mapping[str, Any]) -> Netlist:
     scope = Scope(shared, top)
     for key, setting in top.definitions[0].items():
         _define(scope, key, setting, scope)
+    read_geometry_options(scope)
     controls = _expand(scope)
     _add_unused_models(scope)
     draw_for_each_use(netlist, shared.random)
@@ -70,7 +97,9 @@ def _define(scope: Scope, key: str, setting: Setting, written_in: Scope) -> None
         raise InputError(f"{name}: {error.cause}", error.where or card.where) from None
     if scope.shared.written_draws > written and card.keyword in PARAM_CARDS:
         scope.shared.random.append(name)
-    if card is not scope.block.heading:  # a new value goes on the instance, and the default stays
+    if card is not scope.block.heading and not (
+        card.branch and card.keyword in PARAM_CARDS
+    ):  # a new value goes on the instance, and the default stays
         scope.place(name, value, card)
 
 
@@ -80,6 +109,8 @@ def _expand(scope: Scope) -> list[Card]:
     instances: dict[str, Card] = {}
     for card in scope.block.cards:
         keyword = card.keyword
+        if keyword in READ_EARLIER or not scope.takes(card.branch):
+            continue
         if keyword.startswith("x"):
             if (other := instances.setdefault(keyword, card)) is not card:
                 raise InputError(f"there is already an instance '{keyword}', at {other.where}", card.where)
@@ -94,7 +125,7 @@ def _expand(scope: Scope) -> list[Card]:
             scope.shared.netlist.title = " ".join(card.text.split()[1:])
         elif keyword in SKIPPED:
             scope.notes.skip(keyword)
-        elif keyword not in READ_EARLIER:
+        else:
             check_supported(card)
             if scope.caller and keyword not in OPTION_CARDS:
                 raise InputError(f"the card {keyword[:40]} is not supported inside a subcircuit", card.where)
@@ -102,8 +133,16 @@ def _expand(scope: Scope) -> list[Card]:
     return controls
 
 
+def _called(caller: Scope, call: SubcircuitCall) -> Block:
+    homes = {scope.block: scope for scope in caller.outwards()}
+    rivals = [b for b in call.blocks if b.parent and b.heading and homes[b.parent].takes(b.heading.branch)]
+    if not rivals:
+        raise caller.block.no_subcircuit(call.name, call.card)
+    return rivals[0] if len(rivals) == 1 else choose_block(rivals)
+
+
 def _enter(caller: Scope, instance: SubcircuitCall) -> Scope:
-    card, nodes, block, given = instance
+    card, nodes, block, given = instance.card, instance.nodes, _called(caller, instance), instance.values
     name, pins = caller.prefix + card.keyword, block.interface[0]
     if len(nodes) != len(pins):
         cause = (
@@ -136,7 +175,7 @@ def _add_unused_models(scope: Scope) -> None:
     """Keep those of the main file that can be read; the others change nothing."""
     netlist = scope.shared.netlist
     for name, cards in scope.block.models.items():
-        if name not in netlist.models and not cards[0].included:
+        if name not in netlist.models and not cards[0].included and not cards[0].branch:
             spreads = dict(netlist.spreads)
             with suppress(InputError):
                 find_model(scope, name)

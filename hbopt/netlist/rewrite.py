@@ -25,11 +25,16 @@ _NOMINAL_ARGUMENT = re.compile(r"[{'\s]*+(?:a?gauss|a?unif|mc|limit)\s*+\(([^,()
 
 
 def rewrite(
-    netlist: Netlist, text: str, source: Path, target: Path | None, networks: Mapping[str, Any]
+    netlist: Netlist,
+    text: str,
+    source: Path,
+    target: Path | None,
+    networks: Mapping[str, Any],
+    pinned: Mapping[str, float],
 ) -> str | None:
     """`text`, of a file in `source`, changed to give `netlist` in `target`. None if that cannot be done."""
     with suppress(InputError):
-        before, deck = read_netlist(text, "", source, networks)
+        before, deck = read_netlist(text, "", source, networks, pinned)
         editor = _Editor(text, deck.layout, Writer(netlist, target))
         editor.compare(before, netlist)
         if target != source:

@@ -5,12 +5,15 @@ from __future__ import annotations
 import functools
 import re
 from pathlib import Path
-from typing import NamedTuple
+from typing import TYPE_CHECKING, NamedTuple
 
 from hbopt.errors import InputError, Location
 from hbopt.language.parse import parse, parse_from
 from hbopt.language.tree import Number, Tree
 from hbopt.units import read_number
+
+if TYPE_CHECKING:
+    from hbopt.netlist.conditions import Branch
 
 # Commas and parentheses only separate words. Braces and quotes hold a word together.
 _BRACES = r"\{(?:[^{}]++|\{(?:[^{}]++|\{[^{}]*+\})*+\})*+\}"
@@ -34,6 +37,7 @@ class Card(NamedTuple):
     start: int
     folder: Path  # of its file
     included: bool
+    branch: Branch | None = None  # of the `.if` that it stands in
 
 
 class WrittenValue(NamedTuple):

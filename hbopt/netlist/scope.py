@@ -4,20 +4,23 @@ from __future__ import annotations
 
 import math
 from collections import Counter
-from collections.abc import Iterator
+from collections.abc import Iterator, Mapping
 from dataclasses import dataclass, field
+from functools import cached_property
 from typing import Any, NamedTuple
 
 from hbopt.errors import InputError, Location, suggest
 from hbopt.language.evaluate import check_call
 from hbopt.language.functions import FUNCTIONS
-from hbopt.language.parse import MAX_DEPTH, check_depth
+from hbopt.language.parse import MAX_DEPTH, check_depth, names
 from hbopt.language.tree import Call, Name, Number, Probe, Tree
-from hbopt.netlist.blocks import Block, Function
-from hbopt.netlist.cards import GROUND, GROUND_NAMES, Netlist
+from hbopt.netlist.blocks import Block, Function, reading
+from hbopt.netlist.cards import GROUND, GROUND_NAMES, Choice, Netlist
+from hbopt.netlist.conditions import Branch
 from hbopt.netlist.deck import Deck
 from hbopt.netlist.draws import new_draw
 from hbopt.netlist.scan import Card, WrittenValue
+from hbopt.netlist.values import Nominal
 
 MAX_TERMS = 200_000  # of one expression, with its functions written out
 MAX_ALL_TERMS = 2_000_000
@@ -58,12 +61,22 @@ class Expansion:
 
     deck: Deck
     networks: dict[str, Any]  # Touchstone data by file name: read so far, or given from Python
+    pinned: Mapping[str, float]  # values that count in `.if` and in bins, in place of those written
     netlist: Netlist = field(default_factory=Netlist)
     global_nodes: set[str] = field(default_factory=set)
     random: list[str] = field(default_factory=list)  # each `.param` in which a draw is written
     written_draws: int = 0
     draws: Counter[str] = field(default_factory=Counter)
     terms: int = 0
+    has_functions: bool = False
+    scale: float = 1.0  # metres in a unit of the elements' sizes
+    wnflag: float = 1.0  # whether bins go by the width of one finger
+    model_values: dict[Card, Any] = field(default_factory=dict)  # as written: each card is scanned once
+
+    @cached_property
+    def nominal(self) -> Nominal:
+        """The values that choices are made by."""
+        return Nominal(self.netlist, self.pinned)
 
 
 class Scope:
@@ -82,6 +95,10 @@ class Scope:
         self.caller = caller
         self.pins: dict[str, str] = {}
         self.multiplier: Tree = ONE
+        self.params = set(block.definitions[0])
+        self.used: set[str] = set()  # those of `params` that an expression has read
+        self._holds: dict[Branch, bool] = {}
+        shared.has_functions |= bool(block.definitions[1])
 
     def outwards(self) -> Iterator[Scope]:
         """This scope and those around it."""
@@ -89,6 +106,43 @@ class Scope:
         while scope:
             yield scope
             scope = scope.caller
+
+    def definers(self) -> list[Scope]:
+        """Where models and functions are looked for: as in ngspice, first around the subcircuit's definition."""
+        around = set(self.block.outwards())
+        return sorted(self.outwards(), key=lambda scope: scope.block not in around)
+
+    def takes(self, branch: Branch | None) -> bool:
+        """Whether the cards in this branch of an `.if` count."""
+        return branch is None or (
+            self.takes(branch.outer) and not any(map(self._true, branch.earlier)) and self._true(branch)
+        )
+
+    def _true(self, branch: Branch) -> bool:
+        if branch not in self._holds:
+            where = branch.card.where
+            with reading(branch.card):
+                condition = self._without_draws(branch.condition)
+                holds = self._holds[branch] = bool(
+                    self.shared.nominal.finite(condition, "the condition", where)
+                )
+            if names(condition):
+                what = "the branch of an .if" + f" in {self.prefix[:-1]}" * bool(self.prefix)
+                self.shared.netlist.choices.append(Choice(condition, holds, what, where))
+        return self._holds[branch]
+
+    def _without_draws(self, tree: Tree) -> Tree:
+        return _Binder(self, "", None, False).bind(tree, _Frame(self, {}, ()), 0)
+
+    def number(self, tree: Tree) -> float:
+        """The nominal value of an expression as it is written here."""
+        if isinstance(tree, Number):
+            return tree.value
+        return self.shared.nominal.finite(self._without_draws(tree), "a value", None)
+
+    def models(self, name: str) -> list[Card]:
+        """The `.model` cards of this name in this scope's own block."""
+        return [card for card in self.block.models.get(name, ()) if self.takes(card.branch)]
 
     def node(self, name: str) -> str:
         """The flat name of a node."""
@@ -145,9 +199,7 @@ class _Binder:
     def bind(self, tree: Tree, frame: _Frame, depth: int) -> Tree:
         self.terms += 1
         self.shared.terms += 1
-        if self.terms > MAX_TERMS or self.shared.terms > MAX_ALL_TERMS:
-            limit = f"{MAX_TERMS:,} terms each or {MAX_ALL_TERMS:,} in all"
-            raise InputError(f"expressions expand to more than the limit of {limit}")
+        check_terms(self.shared.terms, self.terms)
         if depth > 2 * MAX_DEPTH:
             raise InputError(f"functions are nested deeper than the limit of {MAX_DEPTH} levels")
         if isinstance(tree, Name):
@@ -159,7 +211,7 @@ class _Binder:
         if not isinstance(tree, Call):
             return tree
         name = tree.function
-        for scope in frame.scope.outwards():
+        for scope in frame.scope.definers() if self.shared.has_functions else ():
             if function := scope.block.definitions[1].get(name):
                 return self.bind(function.body, _enter(function, tree, frame), depth + 1)
         args = tuple([self.bind(arg, frame, depth + 1) for arg in tree.args])
@@ -184,14 +236,13 @@ class _Binder:
             return self.new_draw(UNIT_DRAWS[name][0])
         for scope in start.outwards():
             # In a subcircuit, r={r} means the r outside it.
-            if name in scope.block.definitions[0] and not (
-                scope.caller and scope.prefix + name == self.owner
-            ):
+            if name in scope.params and not (scope.caller and scope.prefix + name == self.owner):
+                scope.used.add(name)
                 return Name(scope.prefix + name)
         if name in _BUILT_IN:
             return _BUILT_IN[name]
         _refuse_dynamic(name)
-        known = [known for scope in start.outwards() for known in scope.block.definitions[0] if known != name]
+        known = [known for scope in start.outwards() for known in sorted(scope.params) if known != name]
         raise InputError(f"there is no parameter '{name}'{suggest(name, known)}")
 
     def probe(self, probe: Probe, scope: Scope) -> Tree:
@@ -205,7 +256,9 @@ class _Binder:
             return Probe("v", tuple(map(scope.node, probe.args)))
         return over(Probe("i", (scope.element(probe.args[0]),)), scope.multiplier)
 
-    def new_draw(self, normal: bool) -> Name:
+    def new_draw(self, normal: bool) -> Tree:
+        if not self.owner:
+            return ZERO
         return new_draw(self.shared.netlist, self.owner, normal, self.where, self.shared.draws)
 
     def draw(self, function: str, args: tuple[Tree, ...]) -> Tree:
@@ -216,10 +269,20 @@ class _Binder:
         self.shared.written_draws += 1
         draw: Tree = self.new_draw(normal)
         draw = Call("sgn", (draw,)) if function == "limit" else draw
-        deviation = times(over(args[1], args[2]) if args[2:] else args[1], draw)
+        sigma = over(args[1], args[2]) if args[2:] else args[1]
+        if args[2:] and (args[2] == ZERO or (isinstance(args[2], Call) and args[2].function == "if")):
+            sigma = Call("if", (args[2], sigma, ZERO))  # PDKs switch a draw off by asking for 0 sigmas
+        deviation = times(sigma, draw)
         if function in ("agauss", "aunif", "limit"):
             return Call("+", (args[0], deviation))
         return Call("*", (args[0], Call("+", (ONE, deviation))))
+
+
+def check_terms(in_all: int, in_one: int = 0) -> None:
+    """Refuse a netlist whose expressions, or one of them, have grown too large."""
+    if in_one > MAX_TERMS or in_all > MAX_ALL_TERMS:
+        limit = f"{MAX_TERMS:,} terms each or {MAX_ALL_TERMS:,} in all"
+        raise InputError(f"expressions expand to more than the limit of {limit}")
 
 
 def _enter(function: Function, call: Call, frame: _Frame) -> _Frame:

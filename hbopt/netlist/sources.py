@@ -9,14 +9,11 @@ from collections.abc import Iterator
 from hbopt.errors import InputError
 from hbopt.language.parse import sum_of
 from hbopt.language.tree import Call, Number, Probe, Tree
+from hbopt.netlist.cards import WAVES
 from hbopt.netlist.draft import ElementDraft
 from hbopt.netlist.scan import Scanner, WrittenValue
 from hbopt.netlist.scope import ONE, ZERO, times
 
-WAVES = {
-    "sin": ("vo", "va", "freq", "td", "theta", "phase"),
-    "pulse": ("v1", "v2", "td", "tr", "tf", "pw", "per"),
-}
 _INDEPENDENT = {"v": "vsource", "i": "isource", "p": "port"}
 _CONTROLLED = {"e": "vcvs", "g": "vccs", "f": "cccs", "h": "ccvs"}
 _NOT_PERIODIC = ("exp", "sffm", "am", "trnoise", "trrandom", "pat", "wavefile", "file", "external")

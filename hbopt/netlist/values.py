@@ -14,10 +14,9 @@ from hbopt.errors import InputError, Location, suggest
 from hbopt.language.evaluate import evaluate
 from hbopt.language.parse import names, substitute
 from hbopt.language.tree import Call, Name, Number, Probe, Tree
-from hbopt.netlist.cards import Element, ModelCard, Netlist, Parameter
+from hbopt.netlist.cards import WAVES, Element, ModelCard, Netlist, Parameter
 from hbopt.netlist.draws import centre_of
 from hbopt.netlist.keys import canonical_key, devices_of, unknown_key
-from hbopt.netlist.sources import WAVES
 
 MAX_CHAIN = 100
 
@@ -102,10 +101,11 @@ def definition(netlist: Netlist, canonical: str) -> Tree:
 class Nominal:
     """An evaluator of expressions at nominal values, with every random draw at zero. It keeps parameters' values."""
 
-    def __init__(self, netlist: Netlist) -> None:
+    def __init__(self, netlist: Netlist, pinned: Mapping[str, float] | None = None) -> None:
         self._params = netlist.params
-        self._known = dict.fromkeys(netlist.spreads, 0.0)
-        self._chain = dict.fromkeys(netlist.spreads, 0)
+        self._spreads = netlist.spreads
+        self._known = dict(pinned or {})
+        self._chain = dict.fromkeys(self._known, 0)
 
     def __call__(self, tree: Tree, where: Location | None = None) -> float:
         if isinstance(tree, Number):
@@ -129,6 +129,8 @@ class Nominal:
                 stack.pop()
                 if path:
                     self._finish(self._params[path.pop()])
+            elif name in self._spreads:
+                self._known[name], self._chain[name] = 0.0, 0
             elif name not in self._params:
                 raise InputError(f"there is no parameter '{name}'{suggest(name, self._params)}")
             elif name in path:

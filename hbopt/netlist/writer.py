@@ -14,6 +14,7 @@ from hbopt.netlist.cards import (
     GMIN,
     GROUND,
     ROOM_CELSIUS,
+    WAVES,
     Element,
     ModelCard,
     Netlist,
@@ -24,7 +25,6 @@ from hbopt.netlist.cards import (
 from hbopt.netlist.elements import LETTERS
 from hbopt.netlist.keys import devices_of
 from hbopt.netlist.scope import UNIT_DRAWS
-from hbopt.netlist.sources import WAVES
 from hbopt.netlist.sweeps import MAX_POINTS, frequencies, geometric, linear
 from hbopt.netlist.values import Nominal, spelt
 from hbopt.units import spice_number

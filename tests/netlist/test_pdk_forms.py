@@ -1,0 +1,136 @@
+"""Netlists as PDKs write them: conditions, bins, scaled sizes, variables in paths, and parts with a geometry."""
+
+import numpy as np
+import pytest
+
+import hbopt
+from hbopt.errors import InputError
+from tests.helpers import ngspice
+from tests.helpers.netlists import meaning, read
+
+LADDER = """.param mode={}
+I1 0 a 1
+X1 a load n=mode
+.subckt load p n=0
+.if (n == 1)
+R1 p 0 10
+.elseif(n > 1)
+  .if (n < 3)
+  R1 p 0 20
+  .else
+  R1 p q 10
+  R2 q 0 20
+  .endif
+.else
+R1 p 0 5
+.endif
+.ends"""
+BINS = """Vd d 0 2
+Vg g 0 1.5
+.param width=2u
+Mx d g 0 0 nn w=width l=1u
+.model nn.1 nmos(level=1 vto=0.5 kp=100u lmin=0.5u lmax=2u wmin=1u wmax=4u)
+.model nn.2 nmos(level=1 vto=1 kp=100u lmin=0.5u lmax=2u wmin=4u wmax={2*5u})
+.model nn.3 nmos(level=1 vto=0 kp=100u lmin=2u lmax=9u wmin=1u wmax=10u)"""
+
+
+def volts(circuit):
+    return hbopt.simulate(circuit).op.v["a"]
+
+
+@pytest.mark.parametrize(("mode", "ohms"), [(0, 5), (1, 10), (2, 20), (3, 30)])
+def test_the_branch_of_an_if_follows_the_values_however_they_are_set(mode, ohms):
+    assert volts(read(LADDER.format(mode))) == pytest.approx(ohms)
+    changed = (
+        read(LADDER.format(3)).with_values({"i1": 2}).with_values({"mode": 1}).with_values({"mode": mode})
+    )
+    assert volts(changed) == pytest.approx(2 * ohms)
+    assert ".elseif" in changed.to_spice()
+    assert meaning(hbopt.Circuit.parse(changed.to_spice())) == meaning(changed)
+    assert volts(hbopt.Circuit.parse(changed.to_spice(flat=True))) == pytest.approx(2 * ohms)
+
+
+def test_parameters_models_subcircuits_and_the_temperature_in_an_if():
+    cards = """.param fast=1 | I1 0 a 1 | R1 a b {r} | R2 b c sheet | X1 c part | .temp 80
+.if (fast) | .param r=1 | .model sheet r r=10 | .subckt part p | R1 p 0 100 | .ends
+.else | .param r=2 | .model sheet r r=20 | .subckt part p | R1 p 0 200 | .ends
+.endif
+.if (temper > 50) | I2 0 a 1 | .else | X2 a missing | .endif"""
+    circuit = read(cards.replace("X2 a missing", "") + " | .if (0) | X2 a missing | .endif")
+    assert volts(circuit) == pytest.approx(222)
+    assert volts(circuit.with_values({"fast": 0, "temp": 20})) == pytest.approx(222)
+    assert volts(circuit.with_values({"fast": 0})) == pytest.approx(444)
+
+
+@pytest.mark.parametrize(
+    ("cards", "cause"),
+    [
+        (".if (1) | R1 a 0 1", ":2: this .if has no .endif"),
+        (".subckt s a | .if (1) | .ends | .endif", ":3: this .if has no .endif"),
+        ("R1 a 0 1 | .else", ":3: this .else has no .if"),
+        (".if (1) | .else | .elseif (1) | .endif", ":4: this .elseif follows the .else"),
+        (".if (1) | .else if (2) | .endif", ":3: .*one word"),
+        (".if (x) | R1 a 0 1 | .endif", ":2: there is no parameter 'x'"),
+        (".if (0/0) | R1 a 0 1 | .endif", ":2: the condition evaluates to nan"),
+        (".param x=1 | .if (x) | .param x=0 | .endif", ":4: x cannot be set inside"),
+        (BINS.replace("width=2u", "width=20u"), ":5: mx: no bin of the model nn holds w = 20"),
+        (BINS.replace(" l=1u", ""), ":5: mx: the model nn is binned"),
+        (".include $HBOPT_UNSET/a.lib", ":2: the environment variable HBOPT_UNSET is not set"),
+        (".options scale=1u | .options scale=1n | R1 a 0 1", "scale is set twice"),
+    ],
+)
+def test_errors_name_the_line_and_the_cause(cards, cause):
+    with pytest.raises(InputError, match=cause):
+        read(cards)
+
+
+@pytest.mark.parametrize(("width", "over"), [(2, 1.0), (4, 0.5), (6, 0.5)])
+def test_a_bin_is_chosen_by_size_and_the_later_one_on_an_edge(width, over):
+    scaled = BINS.replace("width=2u", f"width={width}").replace(" l=1u", " l=1") + "\n.option scale=1u"
+    for circuit in (
+        read(BINS.replace("width=2u", f"width={width}u")),
+        read(BINS).with_values({"width": width * 1e-6}),
+        read(BINS).with_values({"mx.w": width * 1e-6}),
+        read(scaled),
+    ):
+        assert hbopt.simulate(circuit).op.i["vd"] == pytest.approx(-50e-6 * width * over**2, rel=1e-6)
+
+
+def test_a_path_may_hold_environment_variables_and_is_saved_with_them(tmp_path, monkeypatch):
+    (tmp_path / "a.lib").write_text(".lib tt\nR1 a 0 7\n.endl\n")
+    monkeypatch.setenv("MY_PDK", str(tmp_path))
+    for path in ('"$MY_PDK/a.lib"', "${MY_PDK}/a.lib", "$MY_PDK/a.lib"):
+        circuit = read(f".lib {path} tt | I1 0 a 1")
+        assert circuit.value("r1") == 7
+        assert path in circuit.with_values({"i1": 2}).to_spice()
+
+
+def test_a_draw_of_no_sigmas_does_not_vary():
+    circuit = read(".param on=0 | I1 0 a 1 | R1 a 0 'agauss(5, 1, (on != 1 ? 0 : 2))'")
+    assert circuit.with_values({"r1.r.draw": 1}).value("r1") == 5
+    assert circuit.with_values({"r1.r.draw": 1, "on": 1}).value("r1") == 5.5
+
+
+@ngspice.needs_ngspice
+@pytest.mark.parametrize("scale", [1, 1e-6])
+def test_resistors_and_capacitors_with_a_geometry_agree_with_ngspice(scale):
+    w, length = 2e-6 / scale, 30e-6 / scale
+    text = f"""geometry
+.options scale={scale}
+.model poly r rsh=300 narrow=0.1u dlr=0.3u tc1=1m tnom=20 kf=1e-22 af=1.8 ef=1.1 lf=0.9 wf=1.1
+.model wide r rsh=50 defw=3u
+.model mim c cj=1.5m cjsw=40p narrow=0.2u short=0.1u tc1=1e-4 tnom=0
+.model oxide c thick=20n di=7 del=0.1u defw=8u
+V1 in 0 2 ac 1
+R1 in a poly w={w} l={length} m=2
+R2 a b wide l={length}
+R3 b 0 1k ac=3k
+C1 a 0 mim w={w} l={length} scale=1.5
+C2 b 0 oxide l={length}
+"""
+    ours = hbopt.simulate(hbopt.Circuit.parse(text + ".op\n.ac dec 1 1 1g"))
+    assert ours.op.v["b"] == pytest.approx(ngspice.operating_point(text)["v(b)"], rel=1e-9)
+    np.testing.assert_allclose(ours.ac.v["b"], ngspice.run(text, "ac dec 1 1 1g")["v(b)"], rtol=1e-9)
+    text = text.replace(" ac=3k", "")
+    noise = hbopt.simulate(hbopt.Circuit.parse(text + ".noise v(b) v1 dec 1 1 1g")).noise.output
+    np.testing.assert_allclose(noise, ngspice.output_noise(text, "v(b) v1 dec 1 1 1g"), rtol=1e-6)
