@@ -28,6 +28,7 @@ _COMMANDS = (
     "tune",
     "serve",
     "example",
+    "pdk",
 )
 
 UNSOLVED, BAD_INPUT, INTERRUPTED, BROKEN_PIPE = 1, 2, 130, 141
