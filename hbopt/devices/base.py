@@ -47,6 +47,7 @@ class Builder(Protocol):
     model_kind: str  # the type word of its `.model`, such as "pnp"; "" without one
     data: Mapping[str, Any]  # the element's data over its model's
     analysis: str  # "op", "hb", or "ac" for all small-signal analyses
+    periodic: bool  # in "hb", and in "ac" about its solution, where the same large-signal equations must hold
     omega: Scalar  # angular frequency, never negative, and zero at DC: for the linear part only
     s: Cx  # j omega
     temperature: Scalar  # of the circuit, in kelvin
@@ -144,7 +145,11 @@ class Builder(Protocol):
         """Stamp a nonlinear charge, a function of controls. Its rate of change flows from `a` to `b`."""
 
     def noise(self, a: Unknown, b: Unknown, density: Scalar, label: str) -> None:
-        """Stamp an independent noise current. Its density, in A^2/Hz, may depend on controls and `omega`."""
+        """Stamp an independent noise current. Its density, in A^2/Hz, may depend on controls and `omega`.
+
+        Write it as a sum of products, each of a function of the controls and one of `omega`. Flicker noise may be
+        negative: under drive, its sign is that of the current that modulates it.
+        """
 
     def correlated_noise(
         self, rows: Sequence[Unknown], matrix: Sequence[Sequence[Number]], label: str, caveat: str = ""

@@ -213,4 +213,5 @@ def flicker_noise(d: Builder, a: Unknown, b: Unknown, i: Scalar, kf: Scalar, af:
     """Stamp flicker noise: kf i^af / f from each of `m` devices that share the current `i`."""
     if not is_zero(kf) and not is_zero(d.omega):
         each = g.power(g.maximum(g.fabs(i / m), 1e-38), af)
-        d.noise(a, b, m * kf * 2 * math.pi / d.omega * each, "flicker")
+        signed = g.where(g.less(i, 0.0), -each, each)  # an alternating current does not carry it at baseband
+        d.noise(a, b, m * kf * 2 * math.pi / d.omega * signed, "flicker")

@@ -10,6 +10,7 @@ from dataclasses import replace
 from hbopt.errors import InputError
 from hbopt.language.parse import names
 from hbopt.language.tree import Number, Tree
+from hbopt.netlist import pumped
 from hbopt.netlist.blocks import PARAM_CARDS, reading
 from hbopt.netlist.cards import GROUND, Grid, HarmonicBalanceCard, Netlist, Noise, Parameter, StepCard, Sweep
 from hbopt.netlist.scan import Card, Scanner, WrittenValue
@@ -41,7 +42,7 @@ class Analyses:
         self.nominal = Nominal(self.netlist)
         self.harmonics: list[int] = []
         self.max_order: int | None = None
-        self.diamond = False
+        self.diamond = self.oscillates = False
         self.later: dict[str, Card] = {}  # those that need the others
 
     def read(self, cards: list[Card]) -> None:
@@ -58,6 +59,7 @@ class Analyses:
             if name in self.later:
                 with reading(self.later[name]):
                     finish(self.later[name])
+        pumped.check_pumped(self.netlist)
         if self.netlist.step:
             check_fixed(self.netlist, [self.netlist.step.name])
 
@@ -89,14 +91,14 @@ class Analyses:
 
     def grid(self, scanner: Scanner, spacing: str, *wanted: str) -> Grid:
         values = [scanner.value(each) for each in (("a value",) if spacing == "list" else wanted)]
-        while spacing == "list" and scanner.word:
+        while spacing == "list" and scanner.positional:
             values.append(scanner.value())
         return Grid(spacing, tuple(self.bind(value, scanner.card) for value in values))
 
     def op(self, scanner: Scanner) -> None:
         self.keep("op", True, scanner.card)
 
-    def hb(self, scanner: Scanner) -> None:
+    def hb(self, scanner: Scanner, oscillator: str | None = None) -> None:
         card, tones = scanner.card, list[Tree]()
         while scanner.word or not tones:
             tones.append(self.bind(scanner.value("a frequency"), card))
@@ -108,7 +110,8 @@ class Analyses:
             raise InputError(f".hb has {len(tones)} tones, but numfreq gives {len(harmonics)} numbers")
         order = self.max_order or (max(harmonics) if self.diamond else None)
         each = tuple(harmonics * (len(tones) // len(harmonics)))
-        self.keep("hb", HarmonicBalanceCard(tuple(tones), each, order, card.where), card)
+        node = oscillator or ("" if self.oscillates else None)
+        self.keep("hb", HarmonicBalanceCard(tuple(tones), each, order, card.where, node), card)
 
     def sweep(self, scanner: Scanner) -> Sweep:
         spacing = scanner.word
@@ -264,6 +267,8 @@ class Analyses:
                     self.harmonics.append(self.count(scanner, "numfreq"))
             elif balance and key == "intmodmax":
                 self.max_order = self.count(scanner, key)
+            elif balance and key == "hbosc":
+                self.oscillates = bool(self.number(scanner, key))
             elif balance and key == "selectharms":
                 self.diamond = scanner.name("box or diamond") == "diamond"
             else:
@@ -286,7 +291,7 @@ class Analyses:
         self.scope.notes.skip(".preprocess")
 
     def skip_option(self, key: str, balance: bool) -> None:
-        if close := difflib.get_close_matches(key, ("numfreq", "intmodmax", "hbint"), 1, 0.8):
+        if close := difflib.get_close_matches(key, ("numfreq", "intmodmax", "hbint", "hbosc"), 1, 0.8):
             if close[0] == key and not balance:
                 raise InputError(f"{key} belongs to harmonic balance: write .options hbint {key}=...")
             raise InputError(f"there is no option '{key}'; did you mean '{close[0]}'?")
@@ -297,6 +302,7 @@ class Analyses:
 _READERS: dict[str, Callable[[Analyses, Scanner], None]] = {
     ".op": Analyses.op, ".hb": Analyses.hb, ".ac": Analyses.ac, ".sp": Analyses.sp, ".lin": Analyses.lin,
     ".noise": Analyses.noise, ".step": Analyses.step, ".dc": Analyses.dc, ".temp": Analyses.temp,
+    ".hbosc": pumped.hbosc, ".hbac": pumped.hbac, ".hbnoise": pumped.hbnoise,
     ".preprocess": Analyses.preprocess, **dict.fromkeys(OPTION_CARDS, Analyses.options),
 }  # fmt: skip
 

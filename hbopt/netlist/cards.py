@@ -59,12 +59,16 @@ class Element:
 
 @dataclass(frozen=True)
 class HarmonicBalanceCard:
-    """A harmonic-balance analysis, `.hb`: tones in Hz, harmonics of each, and any limit on the mixing order."""
+    """A harmonic-balance analysis, `.hb`: tones in Hz, harmonics of each, and any limit on the mixing order.
+
+    For `.hbosc`, `oscillator` is its node, or "" if none is named, and the one tone is a guess.
+    """
 
     tones: tuple[Tree, ...]
     harmonics: tuple[int, ...]
     max_order: int | None = None
     where: Location | None = field(default=None, compare=False)
+    oscillator: str | None = None
 
 
 @dataclass(frozen=True)
@@ -91,6 +95,22 @@ class Noise:
     output: tuple[str, str]
     source: str
     frequencies: tuple[float, ...]
+    where: Location | None = field(default=None, compare=False)
+    grid: Grid | None = field(default=None, compare=False)
+
+
+@dataclass(frozen=True)
+class SidebandSweep:
+    """A sweep of offsets in Hz from the harmonics of `.hb`: `.hbac`, or `.hbnoise` with an output and any source.
+
+    A sideband is an order for each of the first tones. It is empty where the card leaves it at its default.
+    """
+
+    frequencies: tuple[float, ...]
+    insideband: tuple[int, ...] = ()
+    outsideband: tuple[int, ...] = ()
+    output: tuple[str, ...] = ()
+    source: str = ""
     where: Location | None = field(default=None, compare=False)
     grid: Grid | None = field(default=None, compare=False)
 
@@ -148,6 +168,8 @@ class Netlist:
     step: StepCard | None = None
     gmin: float = GMIN
     choices: list[Choice] = field(default_factory=list, compare=False)
+    hbac: SidebandSweep | None = None
+    hbnoise: SidebandSweep | None = None
 
     def copy(self) -> Netlist:
         """A copy with tables of its own; the records in them never change."""

@@ -99,10 +99,14 @@ def _check_references(netlist: Netlist, nodes: Iterable[str]) -> set[str]:
             elif isinstance(tree, Probe):
                 for name in tree.args:
                     node(name, user.name, user.where)
-    if noise := netlist.noise:
-        element(noise.source, "source or port", _SOURCES, ".noise", noise.where)
-        for name in noise.output:
-            node(name, ".noise", noise.where)
+    for keyword, noise in ((".noise", netlist.noise), (".hbnoise", netlist.hbnoise)):
+        if noise and noise.source:
+            element(noise.source, "source or port", _SOURCES, keyword, noise.where)
+        if noise:
+            for name in noise.output:
+                node(name, keyword, noise.where)
+    if netlist.hb and netlist.hb.oscillator:
+        node(netlist.hb.oscillator, ".hbosc", netlist.hb.where)
     return watched
 
 

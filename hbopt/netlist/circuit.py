@@ -25,6 +25,7 @@ from hbopt.netlist.cards import (
     Noise,
     Parameter,
     RandomDraw,
+    SidebandSweep,
     StepCard,
     Sweep,
 )
@@ -91,6 +92,8 @@ class Circuit:
     ac = _Field[Sweep | None]()
     sp = _Field[Sweep | None]()
     noise = _Field[Noise | None]()
+    hbac = _Field[SidebandSweep | None]()
+    hbnoise = _Field[SidebandSweep | None]()
     step = _Field[StepCard | None]()
     gmin = _Field[float]()
 

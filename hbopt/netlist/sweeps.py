@@ -47,7 +47,7 @@ def steps(grid: Grid, nominal: Nominal) -> tuple[float, ...]:
 def refresh(netlist: Netlist, before: Netlist) -> None:
     """Lay out anew the sweeps whose numbers are not what they were `before`."""
     nominal, earlier = Nominal(netlist), Nominal(before)
-    for field in ("ac", "sp", "noise", "step"):
+    for field in ("ac", "sp", "noise", "hbac", "hbnoise", "step"):
         record = getattr(netlist, field)
         if record and record.grid and _numbers(record.grid, nominal) != _numbers(record.grid, earlier):
             key, points = ("values", steps) if field == "step" else ("frequencies", frequencies)
@@ -59,7 +59,7 @@ def refresh(netlist: Netlist, before: Netlist) -> None:
 
 def check_fixed(netlist: Netlist, moving: Collection[str]) -> None:
     """Refuse to step or vary, within one simulation, a parameter that a sweep's frequencies come from."""
-    for field in ("ac", "sp", "noise"):
+    for field in ("ac", "sp", "noise", "hbac", "hbnoise"):
         record = getattr(netlist, field)
         todo = [name for tree in record.grid.trees for name in names(tree)] if record and record.grid else []
         seen = set(todo)

@@ -20,6 +20,7 @@ from hbopt.netlist.cards import (
     Netlist,
     Noise,
     Parameter,
+    SidebandSweep,
     Sweep,
 )
 from hbopt.netlist.elements import LETTERS
@@ -29,7 +30,7 @@ from hbopt.netlist.sweeps import MAX_POINTS, frequencies, geometric, linear
 from hbopt.netlist.values import Nominal, spelt
 from hbopt.units import spice_number
 
-ANALYSES = ("gmin", "op", "hb", "ac", "sp", "noise", "step")
+ANALYSES = ("gmin", "op", "hb", "ac", "sp", "noise", "hbac", "hbnoise", "step")
 _WIDTH = 100
 _VALUE_FIRST = "rclkefgh"
 
@@ -180,7 +181,12 @@ class Writer:
         if field == "hb" and (hb := netlist.hb):
             cut = f" intmodmax={hb.max_order}" if hb.max_order else ""
             tones, harmonics = " ".join(map(self.value, hb.tones)), ",".join(map(str, hb.harmonics))
-            return f".hb {tones}\n.options hbint numfreq={harmonics}{cut}"
+            card = f".hbosc {hb.oscillator}" if hb.oscillator else ".hb"
+            return (
+                f"{card} {tones}\n.options hbint numfreq={harmonics}{cut}{' hbosc=1' * (hb.oscillator == '')}"
+            )
+        if field in ("hbac", "hbnoise") and (offsets := getattr(netlist, field)):
+            return self._sidebands(field, offsets)
         if field in ("ac", "sp") and (sweep := getattr(netlist, field)):
             return _card([f".{field}", *self._sweep(sweep)])
         if field == "noise" and (noise := netlist.noise):
@@ -193,7 +199,16 @@ class Writer:
             )
         return ""
 
-    def _sweep(self, record: Sweep | Noise) -> list[str]:
+    def _sidebands(self, field: str, card: SidebandSweep) -> str:
+        words = [f".{field}"]
+        if card.output:
+            words.append(f"v({','.join(card.output[: 1 if card.output[1] == GROUND else 2])})")
+        words += [self.label(card.source)] if card.source else []
+        sidebands = {"insideband": card.insideband, "outsideband": card.outsideband}
+        settings = [f"{key}={','.join(map(str, orders))}" for key, orders in sidebands.items() if orders]
+        return _card([*words, *self._sweep(card), *settings])
+
+    def _sweep(self, record: Sweep | Noise | SidebandSweep) -> list[str]:
         grid = record.grid
         if grid and frequencies(grid, Nominal(self.netlist)) == record.frequencies:
             return [grid.spacing, *map(self.value, grid.trees)]

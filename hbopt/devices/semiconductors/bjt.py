@@ -161,7 +161,7 @@ def bjt(d: Builder, p: Params) -> None:
     delay = p.ptf * (math.pi / 180) * p.tf
     if is_zero(delay):
         d.current(*pair(c, e), ice)
-    elif d.analysis == "hb":
+    elif d.periodic:
         lag = d.s * delay
         d.current(*pair(c, e), forward * over_qb, factor=(lag * lag * (1 / 3) + lag + 1.0).inverse())
         d.current(*pair(e, c), reverse * over_qb)

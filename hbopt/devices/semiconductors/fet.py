@@ -57,7 +57,7 @@ class Rates:
         d = self._d
         if a == b or across[0] == across[1] or is_zero(c):
             return
-        if d.analysis != "hb":
+        if not d.periodic:
             d.charge(a, b, d.held(c) * v)
             return
         if across not in self._currents:

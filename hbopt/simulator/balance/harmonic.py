@@ -2,7 +2,7 @@
 
 from __future__ import annotations
 
-from collections.abc import Collection, Sequence
+from collections.abc import Callable, Collection, Sequence
 from typing import Any, NamedTuple
 
 from hbopt.compiler import graph as g
@@ -31,22 +31,33 @@ class Tap(NamedTuple):
 
 
 class Harmonic:
-    """The harmonic-balance analysis of one `.hb` card, and the spectra that measures ask of it."""
+    """The harmonic-balance analysis of one `.hb` card, and the spectra that measures ask of it.
+
+    An oscillator gives its own `tones`, and a `probe` that adds its source to the network.
+    """
 
     def __init__(
-        self, space: Workspace, scope: ParameterScope, card: cards.HarmonicBalanceCard, at: str
+        self,
+        space: Workspace,
+        scope: ParameterScope,
+        card: cards.HarmonicBalanceCard,
+        at: str,
+        tones: Sequence[Scalar] = (),
+        probe: Callable[[Network], None] | None = None,
     ) -> None:
-        tones = [scope.evaluate(tone, card.where) for tone in card.tones]
+        tones = tones or [scope.evaluate(tone, card.where) for tone in card.tones]
         try:
             self.spectrum = lines = Spectrum(
                 [space.nominal.number(f) for f in tones], card.harmonics, card.max_order
             )
             self.network = Network(space, "hb", lines.frequencies, lines, tones)
             stamp(self.network, scope)
+            if probe:
+                probe(self.network)
             self.balance = Balance(self.network, lines, f"harmonic balance{at}")
         except InputError as error:
             raise InputError(error.cause, error.where or card.where) from None
-        if not any(element.data.get("wave") for element in scope.circuit.elements.values()):
+        if not probe and not any(element.data.get("wave") for element in scope.circuit.elements.values()):
             warn("no source has a SIN, PULSE or PWL, so .hb finds only DC; AC values are for .ac", card.where)
         self._arrays = Arrays(space, self.balance.bands)
         self.taps: dict[object, Tap] = {}
@@ -63,13 +74,17 @@ class Harmonic:
             tuple(items), self.spectrum.frequencies[[group[0] for group in self._groups]], FREQUENCY, pick
         )
 
-    def _phasors(self, weights: Combination) -> list[Cx]:
+    def lines(self, weights: Combination) -> Sequence[Cx]:
+        """The phasors of a weighted sum of columns at each line of the spectrum, coincident ones apart."""
         key = tuple((column, z.re, z.im) for column, z in weights.items())
         if key not in self.taps:
             local = [band.combinations([weights])[0] for band in self.balance.bands]
             values = [combine(*pair) for pair in zip(local, self.balance.solutions, strict=True)]
             self.taps[key] = Tap(local, self._arrays.collect(values, differentiable=False))
-        lines = self.taps[key].lines
+        return self.taps[key].lines
+
+    def _phasors(self, weights: Combination) -> list[Cx]:
+        lines = self.lines(weights)
         return [sum((lines[k] for k in group[1:]), lines[group[0]]) for group in self._groups]
 
     def _spectrum(self, weights: Combination) -> Vector:

@@ -49,7 +49,8 @@ class NoiseAnalysis:
                 ):
                     for k, density in row.items():
                         product = Cx(paths[j].norm()) if j == k else paths[j] * paths[k].conj()
-                        shares.append((product * density).re)
+                        # Flicker noise carries the sign of its current.
+                        shares.append((product * (g.fabs(density.re) if len(paths) == 1 else density)).re)
         return g.total(shares)
 
     def output(self) -> Vector:

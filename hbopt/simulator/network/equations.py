@@ -115,9 +115,14 @@ class Network:
         frequencies: NDArray[np.float64],
         spectrum: Spectrum | None = None,
         tones: Sequence[Scalar] = (),
+        *,
+        pumped: bool = False,
     ) -> None:
         self.space, self.analysis, self.frequencies = space, analysis, frequencies
         self.spectrum, self.tones = spectrum, tones
+        #: Whether these are small signals about a periodic solution. Controls and flows then get columns as in
+        #: "hb", and noise densities stay functions of the controls.
+        self.pumped = pumped
         self.labels: list[str] = []
         self.states: list[Unknown] = []  # the same ones, in the same order, at DC and for small signals
         self.nodes: dict[str, Unknown] = {GROUND_NODE: GROUND}

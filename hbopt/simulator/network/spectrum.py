@@ -86,13 +86,18 @@ class Spectrum:
         starts = np.flatnonzero(np.diff(self.frequencies) > 2 * self.slack) + 1
         return [part.tolist() for part in np.split(np.arange(len(self)), starts)]
 
-    def transform(self) -> Transform:
+    def path(self) -> tuple[int, NDArray[np.int64]]:
+        """The number of time samples, and how often each tone turns along them."""
         # With 3 H + 1 points around each tone, nothing below harmonic 2 H + 1 aliases onto a line.
         points = [max(3 * count + 1, count + 5, 16 * (len(self.tones) == 1)) for count in self.harmonics]
         samples = 1 << (math.prod(points) - 1).bit_length()
         for tone in itertools.islice(itertools.cycle(range(len(points))), 1000 * (len(points) > 1)):
             points[tone] += math.prod(points) // points[tone] * (points[tone] + 1) <= samples
-        index = self.orders @ np.cumprod([1, *points[:-1]])[: len(points)] % samples
+        return samples, np.cumprod([1, *points[:-1]])[: len(points)]
+
+    def transform(self) -> Transform:
+        samples, turns = self.path()
+        index = self.orders @ turns % samples
         differences, sums = (index[:, None] - index) % samples, (index[:, None] + index) % samples
         wanted = np.zeros(samples, dtype=bool)
         wanted[differences] = wanted[sums] = True

@@ -92,6 +92,8 @@ class _Builder:
         self.temperature = scope.kelvin("temp")
         self.tnom = scope.kelvin("tnom")
         self.gmin = scope.circuit.gmin
+        self.periodic = network.analysis == "hb" or network.pumped
+        self._about_bias = network.analysis == "ac" and not network.pumped
 
     def describe(self, element: Element) -> None:
         device, network = DEVICES[element.device], self._network
@@ -302,7 +304,7 @@ class _Builder:
         delay = 0.0 if self.analysis == "op" else delay
         key = (int(a), int(b), network.space.numbering.of([delay])[0])
         if key not in self._controls:
-            if key not in network.controls and self.analysis != "ac":
+            if key not in network.controls and not self._about_bias:
                 column = network.controls[key] = network.new(
                     f"{self.name}, {self._between(a, b)}", state=False
                 )
@@ -333,7 +335,7 @@ class _Builder:
         return g.substitute(values, bias) if bias else list(values)
 
     def held(self, value: Scalar) -> Scalar:
-        return self._at_bias([value])[0] if self.analysis == "ac" else value
+        return self._at_bias([value])[0] if self._about_bias else value
 
     def _linearize(self, a: Unknown, b: Unknown, value: Scalar, factor: Cx) -> None:
         network, controls = self._network, self._instance.controls
@@ -351,7 +353,7 @@ class _Builder:
             if plain and key in self._flows:
                 return self._flows[key], sign
         flow = Flow(int(a), int(b), GROUND)
-        if self.analysis != "ac":
+        if not self._about_bias:
             flow.column = self._network.new(f"a current in {self.name}", state=False)
             self._add(a, b, flow.column, Cx.of(factor))
             self._network.flows.append(flow)
@@ -364,7 +366,7 @@ class _Builder:
         if not is_zero(i):
             flow, sign = self._flow(a, b, factor)
             flow.current += sign * i
-            if self.analysis == "ac":
+            if self._about_bias:
                 self._linearize(a, b, i, Cx.of(factor))
 
     def charge(self, a: Unknown, b: Unknown, q: Scalar) -> None:
@@ -375,7 +377,7 @@ class _Builder:
             return
         flow, sign = self._flow(a, b)
         flow.charge += sign * q
-        if self.analysis == "ac":
+        if self._about_bias:
             self._linearize(a, b, q, self.s)
 
     def noise(self, a: Unknown, b: Unknown, density: Scalar, label: str) -> None:
@@ -387,6 +389,6 @@ class _Builder:
         self, rows: Sequence[Unknown], matrix: Sequence[Sequence[Number]], label: str, caveat: str = ""
     ) -> None:
         if self.analysis == "ac":
-            densities = [[Cx(*self._at_bias([z.re, z.im])) for z in map(Cx.of, row)] for row in matrix]
+            densities = [[Cx(self.held(z.re), self.held(z.im)) for z in map(Cx.of, row)] for row in matrix]
             members = [difference(int(row), GROUND) for row in rows]
             self._network.noise.append(NoiseSource(self.name, members, densities, caveat))

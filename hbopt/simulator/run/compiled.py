@@ -18,7 +18,6 @@ from hbopt.compiler.graph import Expr, Scalar
 from hbopt.compiler.workspace import Workspace
 from hbopt.errors import InputError, Location
 from hbopt.language.outputs import Output, flatten
-from hbopt.simulator.balance.adjoint import Adjoint, tapped
 from hbopt.simulator.balance.equations import Stage
 from hbopt.simulator.balance.machine import CompiledProgram, finish
 from hbopt.simulator.network.parameters import Override, ParameterScope
@@ -151,18 +150,17 @@ class CompiledCircuit:
             span = range(len(wrt))
             pairs = {(j, k): derivatives.of(slopes[j], wrt[k]) for j in span for k in span if k <= j}
             second = [pairs[max(j, k), min(j, k)][row] for row in rows for j in span for k in span]
-        spectra = {leaf for point in self.points if wrt and point.harmonic for leaf in tapped(point.harmonic)}
+        spectra = {
+            leaf for point in self.points if wrt and point.harmonic for leaf in point.periodic.leaves()
+        }
         weights = [pull_back([(value, 1.0)], spectra) if spectra else {} for value in self._values]
 
         leaves = [node for node in g.walk(itertools.chain(self._values, *slopes, second)) if not node.args]
-        program, stages, adjoints = Assembler(self._space), list[Stage](), []
-        for point in self.points:
-            stage = point.emit(program, stages, leaves, bool(wrt))
-            if wrt and stage and point.harmonic:
-                adjoints.append(Adjoint(point.harmonic, stage, program, wrt, method == "fast"))
+        program, stages = Assembler(self._space), list[Stage]()
+        adjoints = [point.emit(program, stages, leaves, wrt, method == "fast") for point in self.points]
         for gradient, own in zip(gradients, weights, strict=True):
-            for adjoint in adjoints if own else ():
-                gradient[:] = map(g.add, gradient, adjoint.gradient(own))
+            for adjoint in filter(None, adjoints) if own else ():
+                gradient[:] = map(g.add, gradient, adjoint(own))
         return finish(
             program, stages, [*self._values, *(slope for row in gradients for slope in row), *second]
         )

@@ -2,7 +2,7 @@
 
 from __future__ import annotations
 
-from collections.abc import Callable, Collection
+from collections.abc import Callable, Collection, Sequence
 from functools import cached_property
 from typing import Any
 
@@ -19,6 +19,7 @@ from hbopt.simulator.linear.noise import NoiseAnalysis
 from hbopt.simulator.linear.small_signal import SmallSignal
 from hbopt.simulator.network.equations import Network
 from hbopt.simulator.network.parameters import ParameterScope
+from hbopt.simulator.pumped.periodic import Gradient, Periodic
 
 
 def _ends(network: Network, a: str, b: str | None = None) -> tuple[Unknown, Unknown]:
@@ -41,8 +42,12 @@ class SweepPoint:
         return OperatingPoint(self._space, self.scope, self._at)
 
     @cached_property
+    def periodic(self) -> Periodic:
+        return Periodic(self._space, self.scope, self._card("hb"), self._at)
+
+    @property
     def hb(self) -> Harmonic:
-        return Harmonic(self._space, self.scope, self._card("hb"), self._at)
+        return self.periodic.harmonic
 
     def _card(self, name: str) -> Any:
         if (card := getattr(self.scope.circuit, name)) is None:
@@ -107,17 +112,22 @@ class SweepPoint:
     @property
     def harmonic(self) -> Harmonic | None:
         """The harmonic balance, if any measure has asked for it."""
-        return vars(self).get("hb")
+        return self.hb if "periodic" in vars(self) else None
 
     def emit(
-        self, program: Assembler, stages: list[Stage], leaves: Collection[Expr], derivatives: bool
-    ) -> Stage | None:
-        """Add the steps that give `leaves` their values. Returns the harmonic balance's stage."""
+        self,
+        program: Assembler,
+        stages: list[Stage],
+        leaves: Collection[Expr],
+        wrt: Sequence[Expr],
+        fast: bool,
+    ) -> Gradient | None:
+        """Add the steps that give `leaves` their values. Returns what differentiates the harmonic balance."""
         if "op" in vars(self):
-            self.op.emit(program, stages, derivatives=derivatives)
+            self.op.emit(program, stages, derivatives=bool(wrt))
         for sweep in self._sweeps.values():
             sweep.emit(program, leaves)
-        return self.harmonic.emit(program, stages, leaves) if self.harmonic else None
+        return self.periodic.emit(program, stages, leaves, wrt, fast) if self.harmonic else None
 
 
 #: By name: how many arguments it takes, and what gives its value.

@@ -1,0 +1,1 @@
+"""Small signals and noise about a periodic solution, and oscillators."""
