@@ -4,25 +4,54 @@ from __future__ import annotations
 
 import contextlib
 import re
+from collections import Counter
+from collections.abc import Iterator
 
 from hbopt.errors import InputError, Location
 from hbopt.language.tree import Number
-from hbopt.netlist import Circuit
+from hbopt.netlist import Circuit, inert
 from hbopt.netlist.cards import Element, ModelCard
 from hbopt.netlist.circuit import written_into
+from hbopt.netlist.lexer import statements
 
-_SCRIPT = re.compile(
-    r"^[^\w\n]*\.control.*?(?:^[ \t]*\.endc\b|\Z)|^\s*\*(?:#|ng_script)[^\n]*", re.I | re.M | re.S
+# ngspice has nothing to do with these, or reads files that the workbench has let in.
+_OWN_CARDS = re.compile(
+    r"\.(hb\w*|step|lin|preprocess|function|parameters?|global_param|model|inc\w*|lib|hdl|end)"
 )
+_HB_OPTIONS = re.compile(r"\.opt\w*\s+hbint(\s+\w+\s*=\s*[\d,]+)*", re.IGNORECASE)
 
 
 def refuse_scripts(before: str, after: str, file: str) -> None:
-    """Refuse an edit that brings in commands: hbopt skips them, but ngspice would run them later."""
-    known = set(_SCRIPT.findall(before))
-    for match in _SCRIPT.finditer(after):
-        if match[0] not in known:
-            line = after.count("\n", 0, match.end() - len(match[0].lstrip())) + 1
-            raise InputError("commands for a simulator cannot be added or changed here", Location(file, line))
+    """Refuse an edit that brings in what is not known to be inert: hbopt may skip it, but ngspice would not."""
+    known = Counter(text for _, text in _doubtful(before, file))
+    for line, text in _doubtful(after, file):
+        known[text] -= 1
+        if known[text] < 0:
+            cause = (
+                "commands for a simulator, and lines that one might take for them, cannot be added or changed"
+            )
+            raise InputError(f"{cause} here", Location(file, line))
+
+
+def _doubtful(text: str, file: str) -> Iterator[tuple[int, str]]:
+    """The lines that are not known to be inert, with their numbers."""
+    for number, line in enumerate(map(str.strip, text.split("\n")), 1):
+        plain = not line or line[0].isalnum() or line.startswith(("//", "+", "# ")) or inert.is_remark(line)
+        # A title is no card for hbopt, but ngspice looks into it.
+        if not (plain or (line[0] == "." and number > 1)) or "*ng_script" in line.lower():
+            yield number, line
+    for statement in statements(text, file, titled=True):
+        line, keyword = statement.joined().replace("\xa0", " "), statement.keyword
+        if keyword == ".title":
+            harmless = line[len(keyword) :].strip()[:1].isalnum()
+        else:
+            # Judged as an element's line is: by its characters alone.
+            own = bool(_OWN_CARDS.fullmatch(keyword) or _HB_OPTIONS.fullmatch(line))
+            harmless = inert.is_remark(line) or not (
+                inert.doubt("", line[1:]) if own else inert.doubt(keyword, line)
+            )
+        if statement.command or not harmless:
+            yield statement.line, line
 
 
 def trimmable(circuit: Circuit) -> dict[str, str]:

@@ -15,7 +15,7 @@ from hbopt import Study
 from hbopt.cli import main
 from hbopt.errors import HboptWarning, InputError, SolveError
 from hbopt.models.external.cache import Cache
-from hbopt.models.external.readings import printed_numbers
+from hbopt.models.external.readings import RunResults, printed_numbers
 from tests.helpers.ngspice import needs_ngspice
 
 SCRIPT = """
@@ -226,8 +226,8 @@ def test_mistakes_are_named(tmp_path, old, new, message):
 def test_results_pass_through_text_and_the_cache_unchanged(tmp_path_factory, numbers, value):
     assert printed_numbers(f"step 1\n  Gain = {value!r} dB\r\n")["gain"] == value
     cache = Cache(tmp_path_factory.getbasetemp() / "cache", "setup")
-    cache.put({"a": value}, {"v": np.array(numbers)})
-    assert cache.get({"a": value})["v"].tolist() == numbers
+    cache.put({"a": value}, RunResults({"v": np.array(numbers)}))
+    assert cache.get({"a": value}).reading["v"].tolist() == numbers
 
 
 # ngspice

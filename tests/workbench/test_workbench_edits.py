@@ -126,7 +126,7 @@ def test_a_value_that_two_instances_share_is_left_alone():
 @pytest.mark.parametrize("script", [".control\necho hi\n.endc", " .CONTROL\necho hi", "*# echo hi"])
 def test_scripts_may_stay_but_not_be_added(script):
     netlist_edits.refuse_scripts(f"* a\n{script}", f"* b\nR1 1 0 1\n{script}", "a.cir")
-    with pytest.raises(InputError, match=r"a\.cir:2: commands"):
+    with pytest.raises(InputError, match=r"a\.cir:[23]: commands"):
         netlist_edits.refuse_scripts(f"* a\n{script}", f"* a\n{script.replace('hi', 'ho')}", "a.cir")
 
 

@@ -13,7 +13,7 @@ import numpy as np
 from hbopt.errors import warn
 from hbopt.files import write_atomic
 from hbopt.models.external.process import RunFailed
-from hbopt.models.external.readings import Reading
+from hbopt.models.external.readings import RunResults
 
 VERSION = 1
 
@@ -25,12 +25,12 @@ class Cache:
     must not outlast its repair.
     """
 
-    def __init__(self, folder: Path, fingerprint: str) -> None:
-        self._folder = folder / f"v{VERSION}-{fingerprint[:24]}"
+    def __init__(self, folder: Path, fingerprint: str, revision: int = 1) -> None:
+        self._folder = folder / (f"v{VERSION}-{fingerprint[:24]}" + f"-{revision}" * (revision > 1))
         self._waiting: list[tuple[Path, dict[str, Any]]] = []
         self._warned = False
 
-    def get(self, values: Mapping[str, float]) -> Reading | RunFailed | None:
+    def get(self, values: Mapping[str, float]) -> RunResults | RunFailed | None:
         """The stored outcome; None if there is none or it is damaged."""
         try:
             entry = json.loads(self._path(values).read_bytes())
@@ -38,17 +38,19 @@ class Cache:
                 return None
             if "failure" in entry:
                 return RunFailed(entry["failure"], entry["timeout"] and float(entry["timeout"]))
-            return {name: array_from_json(parts) for name, parts in entry["results"].items()}
+            reading = {name: array_from_json(parts) for name, parts in entry["results"].items()}
+            return RunResults(reading, [str(text) for text in entry.get("warnings", ())])
         except (OSError, ValueError, LookupError, TypeError, AttributeError):
             return None
 
-    def put(self, values: Mapping[str, float], outcome: Reading | RunFailed) -> None:
+    def put(self, values: Mapping[str, float], outcome: RunResults | RunFailed) -> None:
         path = self._path(values)
         entry: dict[str, Any] = {"version": VERSION, "parameters": dict(values)}
         if isinstance(outcome, RunFailed):
             self._waiting.append((path, entry | {"failure": str(outcome), "timeout": outcome.timeout}))
         else:
-            self._write(path, entry | {"results": {name: array_to_json(a) for name, a in outcome.items()}})
+            results = {name: array_to_json(array) for name, array in outcome.reading.items()}
+            self._write(path, entry | {"results": results, "warnings": list(outcome.warnings)})
         if self._folder.is_dir():
             waiting, self._waiting = self._waiting, []
             for failure in waiting:

@@ -14,7 +14,7 @@ import numpy as np
 from hbopt.errors import InputError, Location, suggest
 from hbopt.models.external.model import Simulator
 from hbopt.models.external.process import Launcher, RunFailed, describe_exit
-from hbopt.models.external.readings import Reading, printed_numbers
+from hbopt.models.external.readings import Reading, RunResults, printed_numbers
 
 PARAMETER_FILE = "parameters.json"
 _SCRIPTS = (".py", ".sh", ".m", ".jl", ".pl", ".rb", ".tcl")
@@ -65,7 +65,7 @@ class Command(Simulator):
             hint = "; give each argument as its own item of the list" if " " in program else ""
             raise InputError(f"'{program}' is not a program that can be run{hint}", self._where)
 
-    def run(self, values: Mapping[str, float], folder: Path, launcher: Launcher) -> Reading:
+    def run(self, values: Mapping[str, float], folder: Path, launcher: Launcher) -> RunResults:
         def fill(match: re.Match[str]) -> str:
             return f"{{{match[1]}}}" if match[1] else repr(values[match[2].lower()])
 
@@ -74,7 +74,7 @@ class Command(Simulator):
         status, out, err = launcher.run([_PLACEHOLDER.sub(fill, a) for a in self._arguments], folder)
         if status:
             raise RunFailed(describe_exit(status, err.strip() or out))
-        return printed_numbers(out) | _json_numbers(out) or _bare_numbers(out)
+        return RunResults(printed_numbers(out) | _json_numbers(out) or _bare_numbers(out))
 
 
 def placeholders(arguments: Sequence[str]) -> list[str]:

@@ -4,23 +4,36 @@ from __future__ import annotations
 
 import hashlib
 import os
+import re
 import shutil
 import tempfile
 from abc import ABC, abstractmethod
-from collections.abc import Callable, Mapping, Sequence
+from collections.abc import Callable, Iterable, Mapping, Sequence
 from concurrent.futures import ThreadPoolExecutor
 from dataclasses import dataclass
 from pathlib import Path
 
 import numpy as np
 
-from hbopt.errors import InputError, Location, SolveError
+from hbopt.errors import InputError, Location, SolveError, warn
 from hbopt.language.evaluate import evaluate
 from hbopt.language.tree import Name, Probe, Tree
 from hbopt.models.base import Array, Batch, Model, Output, count_columns
 from hbopt.models.external.cache import Cache
 from hbopt.models.external.process import Launcher, RunFailed
-from hbopt.models.external.readings import ExternalMeasures, Measured, Missing, Reading, network_reading, pack
+from hbopt.models.external.readings import (
+    ExternalMeasures,
+    Measured,
+    Missing,
+    Reading,
+    RunResults,
+    network_reading,
+    pack,
+)
+
+_NUMBER = re.compile(r"(?<![\w.])[-+]?[\d.]+(e[-+]?\d+)?", re.IGNORECASE)
+_MOST_WARNINGS = 20
+_SPARE_BYTES = 1 << 16
 
 
 class Simulator(ABC):
@@ -31,9 +44,11 @@ class Simulator(ABC):
     inputs: Sequence[Path] = ()
     #: Whether a run that returns nothing at all has failed.
     needs_results = False
+    #: Raised when hbopt learns to tell more bad runs from good ones, so that those in a cache are run again.
+    revision = 1
 
     @abstractmethod
-    def run(self, values: Mapping[str, float], folder: Path, launcher: Launcher) -> Reading:
+    def run(self, values: Mapping[str, float], folder: Path, launcher: Launcher) -> RunResults:
         """Simulate in the scratch `folder`, or raise `RunFailed`."""
 
     @abstractmethod
@@ -132,7 +147,8 @@ class ExternalModel(Model):
             if name.lower() in self._definitions or simulator.definition(name.lower())
         }
         self._outputs: dict[str, Output] | None = None
-        self._cache = Cache(options.cache, self.fingerprint()) if options.cache else None
+        self._cache = Cache(options.cache, self.fingerprint(), simulator.revision) if options.cache else None
+        self._warned: set[str] = set()
 
     @property
     def outputs(self) -> Mapping[str, Output]:  # type: ignore[override]
@@ -158,7 +174,8 @@ class ExternalModel(Model):
             try:
                 if isinstance(outcome := outcomes[point], RunFailed):
                     raise outcome
-                rows[index] = self._row(self._measures(outcome, lookups[index]))
+                self._pass_on(outcome.warnings)
+                rows[index] = self._row(self._measures(outcome.reading, lookups[index]))
             except (RunFailed, Missing) as error:
                 missing = error if isinstance(error, Missing) else missing
                 failures[index] = str(error)
@@ -174,6 +191,13 @@ class ExternalModel(Model):
         """Kill the simulations that other threads are waiting for."""
         for launcher in list(self._launchers):
             launcher.stop()
+
+    def _pass_on(self, warnings: Iterable[str]) -> None:
+        """Give each of the simulator's warnings once, though its numbers change from run to run."""
+        for text in warnings:
+            if (kind := _NUMBER.sub("", text)) not in self._warned and len(self._warned) < _MOST_WARNINGS:
+                self._warned.add(kind)
+                warn(text, self._where)
 
     def _resolver(self, row: Array) -> Callable[[str], float | None]:
         given, follow = {}, {}
@@ -199,23 +223,23 @@ class ExternalModel(Model):
                 raise RunFailed(f"'{name}' has another length or other frequencies than in the first run")
         return row
 
-    def _run_all(self, points: list[dict[str, float]], threads: int | None) -> list[Reading | RunFailed]:
+    def _run_all(self, points: list[dict[str, float]], threads: int | None) -> list[RunResults | RunFailed]:
         launcher = Launcher(self._options.timeout)
         limits = [limit for limit in (threads, self.jobs) if limit]
         pool = ThreadPoolExecutor(min(limits, default=os.cpu_count() or 1))
         ran: list[dict[str, float]] = []
 
-        def outcome(values: dict[str, float]) -> Reading | RunFailed:
+        def outcome(values: dict[str, float]) -> RunResults | RunFailed:
             if not np.isfinite(list(values.values())).all():
                 return RunFailed("a parameter is not a finite number")
             if (stored := self._stored(values)) is not None:
                 return stored
             ran.append(values)
             try:
-                fresh: Reading | RunFailed = self._run(values, launcher)
+                fresh: RunResults | RunFailed = self._run(values, launcher)
             except RunFailed as failure:
                 fresh = failure
-            if self._cache and not (launcher.stopped and isinstance(fresh, RunFailed)):
+            if self._cache and (isinstance(fresh, RunResults) or (fresh.lasting and not launcher.stopped)):
                 self._cache.put(values, fresh)
             return fresh
 
@@ -228,7 +252,7 @@ class ExternalModel(Model):
             self._launchers.discard(launcher)
             self.runs += len(ran)
 
-    def _stored(self, values: dict[str, float]) -> Reading | RunFailed | None:
+    def _stored(self, values: dict[str, float]) -> RunResults | RunFailed | None:
         stored = self._cache.get(values) if self._cache else None
         if not isinstance(stored, RunFailed):
             return stored
@@ -237,22 +261,27 @@ class ExternalModel(Model):
             return None
         return RunFailed(f"{stored} (from the cache; retry = true runs it again)")
 
-    def _run(self, values: dict[str, float], launcher: Launcher) -> Reading:
-        with tempfile.TemporaryDirectory(prefix="hbopt-", ignore_cleanup_errors=True) as scratch:
-            folder = Path(scratch)
-            try:
+    def _run(self, values: dict[str, float], launcher: Launcher) -> RunResults:
+        try:
+            with tempfile.TemporaryDirectory(prefix="hbopt-", ignore_cleanup_errors=True) as scratch:
+                folder = Path(scratch)
                 for file in self._options.files:
                     shutil.copy(file, folder)
-                reading = self._simulator.run(values, folder, launcher)
-            except OSError as error:
-                raise SolveError(f"cannot prepare a simulation: {error}", self._where) from error
-            if name := self._options.touchstone:
-                reading |= _read_network(folder, name)
+                try:
+                    reading, warnings = self._simulator.run(values, folder, launcher)
+                finally:
+                    # Programs seldom notice that the disk has filled up and cut their files short.
+                    (folder / ".hbopt-spare").write_bytes(os.urandom(_SPARE_BYTES))
+                if name := self._options.touchstone:
+                    reading |= _read_network(folder, name)
+        except OSError as error:
+            cause = f"cannot run a simulation in {tempfile.gettempdir()}: {error}"
+            raise SolveError(cause, self._where) from error
         if not reading and self._simulator.needs_results:
             raise RunFailed(
                 "the program gave no results: print lines such as 'gain = 12.5', or a JSON object"
             )
-        return reading
+        return RunResults(reading, warnings)
 
     def fingerprint(self) -> str:
         """A hash of all that the results depend on, beside the parameters."""

@@ -10,28 +10,24 @@ from pathlib import Path
 import numpy as np
 
 from hbopt.errors import InputError, Location, warn
+from hbopt.files import read_text
 from hbopt.language.tree import Name, Probe, Tree
+from hbopt.models.external import ngspice_output
 from hbopt.models.external.model import Simulator
-from hbopt.models.external.process import Launcher, RunFailed, describe_exit
-from hbopt.models.external.readings import Reading, printed_numbers
+from hbopt.models.external.process import Launcher
+from hbopt.models.external.readings import Reading, RunResults, printed_numbers
+from hbopt.models.external.windows import Windows
+from hbopt.netlist import inert
 from hbopt.netlist.external_deck import ExternalCard, ExternalDeck
 
 _ANALYSES = ("op", "ac", "dc", "tran", "noise", "sp", "tf", "pz", "sens", "disto", "pss")
-_PLOTS = {"operating point": "op", "ac analysis": "ac", "sp analysis": "sp"}
 # Parallel runs beat ngspice's own threads, which spin while they wait.
 _SETUP = ".control\nset num_threads=1\nset numdgt=15\n.endc"
 _SAVE_PLOTS = (
     "set filetype=binary\nforeach hbopt_plot $plots\nsetplot $hbopt_plot\nwrite hbopt-{$hbopt_plot}.raw\nend"
 )
-# ngspice exits with 0 after most of these, and its control language carries on with stale results.
-_FATAL = re.compile(
-    r"simulation(\(s\))? (aborted|interrupted)|timestep too small"
-    r"|fatal error|error on line|no circuit loaded",
-    re.IGNORECASE,
-)
-# A file card that is still in a deck was not understood, so what it would include is unknown.
-_SCRIPT_CARDS = (".control", "*#", ".inc", ".lib", ".osdi", ".hdl")
-_RUNS_CODE = re.compile(r"`|\bd_(process|cosim)\b", re.IGNORECASE)
+# The files that ngspice runs as scripts when it finds them in the folder where it starts.
+_START_UP = (".spiceinit", "spice.rc", "spinit")
 _RANDOM = re.compile(r"\ba?(gauss|unif)\s*\(", re.IGNORECASE)
 _DECLARED = re.compile(r"(?:\.?meas\w*\s+\w+|let)\s+([a-z_]\w*)", re.IGNORECASE)
 
@@ -41,6 +37,8 @@ class Ngspice(Simulator):
 
     Returns `.meas` results and printed numbers, and those vectors that are named in `wanted`.
     """
+
+    revision = 2  # the first took a failed operating point and an empty `.meas` window for results
 
     def __init__(
         self, deck: ExternalDeck, wanted: Iterable[Name | Probe], where: Location | None = None
@@ -60,6 +58,10 @@ class Ngspice(Simulator):
             if (match := _DECLARED.match(card.text))
             and (card.kind != ">let" or re.search(rf"\b{match[1].lower()}\b", printed))
         }
+        self._windows = Windows(deck.cards)
+        commands = [card.text for card in deck.cards if card.kind.startswith(">")]
+        commands += [read_text(path) for path in self._settings]
+        self._transient_op = any(re.search(r"^\s*optran\s", text, re.I | re.M) for text in commands)
         self.inputs = self._settings
         self.identity = "\n".join([_installed(), *self._vectors, *(card.text for card in deck.cards)])
 
@@ -83,7 +85,7 @@ class Ngspice(Simulator):
     def definition(self, name: str) -> Tree | None:
         return self._deck.definition(name)
 
-    def run(self, values: Mapping[str, float], folder: Path, launcher: Launcher) -> Reading:
+    def run(self, values: Mapping[str, float], folder: Path, launcher: Launcher) -> RunResults:
         for path in self._settings:
             shutil.copy(path, folder)
         cards = self._deck.with_values(values)
@@ -91,6 +93,7 @@ class Ngspice(Simulator):
         split = self._has_meas and not self._scripted
         skips = [set(self._analyses) - {index} for index in self._analyses] if split else [set()]
         reading: Reading = {name: np.array(np.nan) for name in self._declared}
+        warnings: list[str] = []
         environment = {
             "NGSPICE_MEAS_PRECISION": "15",
             "NGSPICE_INPUT_DIR": str(self._deck.path.absolute().parent),
@@ -99,32 +102,43 @@ class Ngspice(Simulator):
             text = "\n".join(self._lines([card for index, card in enumerate(cards) if index not in skip]))
             (folder / "hbopt.cir").write_text(text, encoding="utf-8")
             status, out, err = launcher.run(["ngspice", "-b", "hbopt.cir"], folder, environment)
-            if status or _FATAL.search(err) or _FATAL.search(out):
-                raise RunFailed(f"ngspice failed: {_complaint(out, err) or describe_exit(status, err)}")
+            ngspice_output.check(status, out, err, transient_op=self._transient_op)
+            warnings += ngspice_output.warnings(out, err)
             reading |= printed_numbers(out, pairs=True)
+            warnings += self._windows.judge(out, reading)
         # Later plots of one kind replace earlier ones, as in ngspice's control language.
         for path in sorted(folder.glob("hbopt-*.raw"), key=lambda path: (len(path.name), path.name)):
-            reading |= {key: array for key, array in _read_raw(path).items() if key in self._vectors}
-        return reading
+            vectors = ngspice_output.read_raw(path)
+            reading |= {key: array for key, array in vectors.items() if key in self._vectors}
+        return RunResults(reading, list(dict.fromkeys(warnings)))
 
     def _lines(self, cards: list[ExternalCard]) -> Iterator[str]:
-        save = _SAVE_PLOTS if self._vectors else "*"
+        ending = f"{_SAVE_PLOTS if self._vectors else '*'}\necho {ngspice_output.END_MARK}"
         yield from ("* hbopt", _SETUP if self._scripted else _SETUP.replace(".endc", "run\n.endc"))
         if not any(card.kind.startswith(".opt") and "seed" in card.text.lower() for card in cards):
             yield ".options seed=1"  # or each run would draw anew, and no result could be repeated
-        for card in cards:
+        for card in filter(_is_needed, cards):
             if card.kind in (">quit", ">exit"):
-                yield save
+                yield ending
             yield card.text
-        yield f".control\n{save}\nquit\n.endc\n.end\n"
+            yield from self._windows.probes(card)
+        yield f".control\n{ending}\nquit\n.endc\n.end\n"
 
 
-def first_script(deck: ExternalDeck) -> Location | None:
-    """The first place where the netlist could make ngspice run another program or load code."""
-    for card in deck.cards:
-        if card.kind.startswith(_SCRIPT_CARDS) or _RUNS_CODE.search(card.text):
-            return card.where
-    return next((Location(str(path)) for path in _settings(deck)), None)
+def _is_needed(card: ExternalCard) -> bool:
+    """Whether a card goes to ngspice. Comments and titles do not: it looks into them for commands."""
+    return card.kind.startswith(">") or not (card.kind == ".title" or inert.is_remark(card.text))
+
+
+def first_doubt(deck: ExternalDeck, files: Iterable[Path]) -> tuple[str, Location] | None:
+    """The first thing in a deck, or the `files` beside it, that is not known to be inert: why, and where."""
+    for card in filter(_is_needed, deck.cards):
+        if cause := inert.doubt(card.kind, card.text):
+            return cause, card.where
+    for path in (*_settings(deck), *files):
+        if path.name.casefold() in _START_UP:
+            return "ngspice runs this file as a script, which can run any program", Location(str(path))
+    return None
 
 
 def _installed() -> str:
@@ -140,41 +154,8 @@ def _settings(deck: ExternalDeck) -> list[Path]:
 def _vector_keys(leaf: Name | Probe) -> list[str]:
     """The saved vectors that a name or a probe reads."""
     analysis, dot, _ = leaf.name.partition(".")
-    if not dot or analysis not in _PLOTS.values():
+    if not dot or analysis not in ngspice_output.PLOTS.values():
         return []
     if isinstance(leaf, Name) or leaf.name == "sp.s":
         return [leaf.name, f"{analysis}.f"]
     return [*(f"{leaf.name}({argument})" for argument in leaf.args), f"{analysis}.f"]
-
-
-def _complaint(out: str, err: str) -> str:
-    """ngspice's first error, with the lines that explain it."""
-    lines = [line.strip() for line in f"{err}\n{out}".splitlines() if line.strip()]
-    pattern = re.compile(rf"^error(?!: measure)|^doanalyses|^netlist line|{_FATAL.pattern}", re.IGNORECASE)
-    first = next((index for index, line in enumerate(lines) if pattern.search(line)), None)
-    return "" if first is None else " | ".join(lines[first : first + 3])[:400]
-
-
-def _read_raw(path: Path) -> Reading:
-    """The vectors in a binary raw file with one plot, if it is of a kind that measures can name."""
-    head, _, body = path.read_bytes().partition(b"Binary:\n")
-    fields, _, listing = head.decode("utf-8", errors="replace").lower().partition("\nvariables:\n")
-    header = dict(re.findall(r"^([\w. ]+): *(.*?)\s*$", fields, re.MULTILINE))
-    if (analysis := _PLOTS.get(header.get("plotname", ""))) is None:
-        return {}
-    names = [line.split()[1] for line in listing.splitlines() if line.strip()]
-    try:
-        data = np.frombuffer(body, complex if "complex" in header["flags"] else float).reshape(-1, len(names))
-    except ValueError:
-        raise RunFailed(f"ngspice wrote incomplete results for .{analysis}") from None
-    vectors = dict(zip(names, data[0] if analysis == "op" else data.T, strict=True))
-    reading = {f"{analysis}.{name}": np.array(vector) for name, vector in vectors.items()}
-    if "frequency" in vectors:
-        reading[f"{analysis}.f"] = np.array(vectors["frequency"].real)
-    s = {
-        m.groups(): v for name, v in vectors.items() if (m := re.fullmatch(r"(?:v\()?s_(\d+)_(\d+)\)?", name))
-    }
-    if analysis == "sp" and s:
-        ports = [str(port + 1) for port in range(round(len(s) ** 0.5))]
-        reading["sp.s"] = np.array([[s[i, j] for j in ports] for i in ports]).transpose(2, 0, 1)
-    return reading

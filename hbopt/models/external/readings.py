@@ -3,7 +3,7 @@
 from __future__ import annotations
 
 import re
-from collections.abc import Callable, Mapping
+from collections.abc import Callable, Mapping, Sequence
 from typing import TYPE_CHECKING, Any, NamedTuple, TypeAlias
 
 import numpy as np
@@ -28,6 +28,13 @@ _PRINTED = re.compile(
 )
 _AMBIGUOUS = "?"  # marks a name that was printed with several values
 _GROUND = ("0", "gnd")
+
+
+class RunResults(NamedTuple):
+    """What one run of a simulator gave: its results, and what it warned of."""
+
+    reading: Reading
+    warnings: Sequence[str] = ()
 
 
 class Measured(NamedTuple):

@@ -16,7 +16,7 @@ from hbopt.language.tree import Number, Tree
 from hbopt.models.base import Model
 from hbopt.models.external.command import Command, placeholders
 from hbopt.models.external.model import ExternalModel, Simulator, resolver
-from hbopt.models.external.ngspice import Ngspice, first_script
+from hbopt.models.external.ngspice import Ngspice, first_doubt
 from hbopt.models.external.readings import ExternalMeasures
 from hbopt.models.restricted import restrict
 from hbopt.netlist.external_deck import ExternalDeck, Libraries
@@ -186,8 +186,8 @@ class _NgspiceBench(_ExternalBench):
         return resolver(self._deck.definition, definitions, {})(name)
 
     def model(self, study: Definition, request: BenchRequest) -> Model:
-        if not study.allow_run and (place := first_script(self._deck)):
-            raise InputError(f"this is a script for ngspice, which can run any program; {_PERMISSION}", place)
+        if not study.allow_run and (doubt := first_doubt(self._deck, self.table.options.files)):
+            raise InputError(f"{doubt[0]}; {_PERMISSION}", doubt[1])
         measures = self._measures(request)
         return self._model(Ngspice(self._deck, measures.leaves(), self.table.where), measures, request)
 
