@@ -23,6 +23,7 @@ cdef extern from "Python.h":
     int raise_pending "-abs"(int one) except -1
 
 include "tables.pxi"
+include "watch.pxi"
 include "tape.pxi"
 include "fft.pxi"
 include "dense.pxi"

@@ -16,12 +16,6 @@ cdef enum Factors:
 cdef enum:
     HISTORY = 5     # secant pairs that Anderson acceleration keeps
 
-ctypedef struct Watch:
-    int* cancelled      # set from another thread
-    bint signalled      # a signal handler raised; its exception is pending
-    bint ignore_signals
-    double next_check
-
 ctypedef struct Balance:
     Instruction* code
     vd* memory
@@ -110,17 +104,3 @@ cdef inline Py_ssize_t padded(Py_ssize_t n) noexcept nogil:
 cdef inline Py_ssize_t row_length(Py_ssize_t n) noexcept nogil:
     """Of a `double` matrix: not a power of two, whose rows would share cache sets."""
     return padded(n) + 8
-
-
-cdef bint interrupted(Watch* watch) noexcept nogil:
-    cdef timespec now
-    cdef double seconds
-    if not (watch.signalled or watch.ignore_signals):
-        clock_gettime(CLOCK_MONOTONIC, &now)
-        seconds = now.tv_sec + 1e-9 * now.tv_nsec
-        if seconds > watch.next_check:
-            if watch.next_check > 0:
-                with gil:
-                    watch.signalled = check_signals() < 0
-            watch.next_check = seconds + 0.1
-    return watch.signalled or watch.cancelled[0]

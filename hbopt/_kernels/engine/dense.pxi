@@ -110,13 +110,16 @@ cdef inline int choose_pivot(entry* a, Py_ssize_t k, Py_ssize_t n, Py_ssize_t ld
     return row
 
 
-cdef void factor_dense(entry* a, Py_ssize_t n, Py_ssize_t ld, int lead, int* swaps, double* weights) noexcept nogil:
+cdef void factor_dense(entry* a, Py_ssize_t n, Py_ssize_t ld, int lead, int* swaps, double* weights,
+                       Watch* watch) noexcept nogil:
     """Crout's LU by panels, with row swaps. The diagonal is left as its reciprocal."""
     cdef Py_ssize_t pack = sizeof(vd) // sizeof(entry), width = PANEL if pack > 1 else 4
     cdef Py_ssize_t i, j, k, start = 0, stop
     cdef entry pivot, multiplier
     weigh_rows(a, n, ld, lead, weights)
     while start < n:
+        if interrupted_in(watch, n):
+            return
         stop = min(start + width, n)
         subtract_product(<vd*>(a + start * ld + start), a + start * ld, <vd*>(a + start),
                          n - start, (stop - start) // pack, start, ld, ld // pack)
@@ -196,12 +199,14 @@ cdef void solve_dense(entry* a, Py_ssize_t n, Py_ssize_t ld, int* swaps, vd* x, 
             swap(x + i, x + swaps[i], 1)
 
 
-cdef void invert_negated(vd* a, Py_ssize_t n, int lead, int* swaps, double* weights) noexcept nogil:
+cdef void invert_negated(vd* a, Py_ssize_t n, int lead, int* swaps, double* weights, Watch* watch) noexcept nogil:
     """Replace a square block by minus its inverse, by Gauss-Jordan elimination."""
     cdef Py_ssize_t i, j, k
     cdef vd pivot, multiplier
     weigh_rows(a, n, n, lead, weights)
     for k in range(n):
+        if interrupted_in(watch, n):
+            return
         swaps[k] = choose_pivot(a, k, n, n, lead, weights)
         pivot = reciprocal(a[k * n + k])
         a[k * n + k] = splat(-1)

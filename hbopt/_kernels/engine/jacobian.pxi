@@ -87,10 +87,15 @@ cdef void factor_single(Balance* hb) noexcept nogil:
     cdef vd* real = hb.excess
     cdef vd* imag = real + width
     cdef double* corner
-    memset(hb.single, 0, padded(hb.size) * ld * sizeof(double))
+    for i in range(padded(hb.size)):
+        memset(hb.single + i * ld, 0, ld * sizeof(double))
+        if i % 256 == 255 and interrupted(hb.watch):
+            return
     for i in range(hb.size, padded(hb.size)):
         hb.single[i * ld + i] = 1
     for i in range(hb.block_count):
+        if interrupted_in(hb.watch, hb.size):
+            return
         corner = hb.single + (hb.blocks[i].row * ld + hb.blocks[i].column) * width
         for k in range(n):
             fill_rows(hb, hb.blocks + i, k, real, imag)
@@ -98,7 +103,15 @@ cdef void factor_single(Balance* hb) noexcept nogil:
                 corner[k * ld + j] = lane(real[j], 0)
                 if k:
                     corner[(n - 1 + k) * ld + j] = lane(imag[j], 0)
-    factor_dense(hb.single, padded(hb.size), ld, 0, hb.swaps, hb.weights)
+    factor_dense(hb.single, padded(hb.size), ld, 0, hb.swaps, hb.weights, hb.watch)
+
+
+cdef inline void subtract_blocks(Balance* hb, vd* c, vd* a, vd* b) noexcept nogil:
+    """c -= a b, for blocks of the Jacobian."""
+    cdef Py_ssize_t row = 0, m = hb.width
+    while row < m and not interrupted_in(hb.watch, m):
+        subtract_product(c + row * m, a + row * m, b, min(m - row, 64), m, m, m, m)
+        row += 64
 
 
 cdef void factor_sparse(Balance* hb) noexcept nogil:
@@ -109,19 +122,20 @@ cdef void factor_sparse(Balance* hb) noexcept nogil:
     cdef vd* lower
     cdef vd* held = hb.matrix + hb.block_count * area
     for p in range(hb.pivot_count):
+        if interrupted_in(hb.watch, 8 * m):
+            return
         pivot = hb.pivots + p
         while filled < pivot.blocks_needed:     # no earlier, so that a block is still in the cache when it is used
             fill_block(hb, hb.blocks + filled, hb.matrix + filled * area, m)
             filled += 1
-        invert_negated(hb.matrix + pivot.block * area, m, hb.lead, hb.swaps, hb.weights)
+        invert_negated(hb.matrix + pivot.block * area, m, hb.lead, hb.swaps, hb.weights, hb.watch)
         for i in range(pivot.first_link, pivot.last_link):
             lower = hb.matrix + hb.links[i].lower * area
             copy(held, lower, area)
             clear(lower, area)
-            subtract_product(lower, held, hb.matrix + pivot.block * area, m, m, m, m, m)
+            subtract_blocks(hb, lower, held, hb.matrix + pivot.block * area)
             for j in range(pivot.first_link, pivot.last_link):
-                subtract_product(hb.matrix + target[0] * area, lower, hb.matrix + hb.links[j].upper * area,
-                                 m, m, m, m, m)
+                subtract_blocks(hb, hb.matrix + target[0] * area, lower, hb.matrix + hb.links[j].upper * area)
                 target += 1
 
 
@@ -167,10 +181,12 @@ cdef void factor(Balance* hb) noexcept nogil:
     else:
         for i in range(hb.block_count):
             fill_block(hb, hb.blocks + i, hb.matrix + (hb.blocks[i].row * n + hb.blocks[i].column) * hb.width, n)
-        factor_dense(hb.matrix, n, n, hb.lead, hb.swaps, hb.weights)
+        factor_dense(hb.matrix, n, n, hb.lead, hb.swaps, hb.weights, hb.watch)
 
 
 cdef void solve(Balance* hb, vd* x, bint transposed) noexcept nogil:
+    if interrupted_in(hb.watch, padded(hb.size)):   # the factors may be unfinished
+        return
     if hb.factors == SHARED:
         solve_dense(hb.shared, hb.size, row_length(hb.size), hb.shared_swaps, x, transposed)
     elif hb.factors == SINGLE:

@@ -24,6 +24,8 @@ cdef vd run_steps(Machine* m, bint alone) noexcept nogil:
     for i in range(m.step_count):
         step = m.steps + i
         if step.kind == RUN:
+            if <long long>step.number * (step.loop.stop - step.loop.start) > 100000 and interrupted(&m.watch):
+                break
             run_loop(m.code, &step.loop, m.memory, step.number)
         elif step.kind == CLEAR:
             clear(m.memory + step.loop.start, step.loop.stop - step.loop.start)
@@ -257,6 +259,8 @@ cdef class Runner:
             with nogil:
                 evaluate(hb, hb.step, True, False)
                 factor(hb)
+            if self.machine.watch.signalled:
+                raise_pending(1)
             found.append((np.array(<double[:hb.size * row_length(hb.size)]>hb.single), np.array(<int[:hb.size]>hb.swaps)))
         return found
 
