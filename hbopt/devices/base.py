@@ -67,7 +67,7 @@ class Builder(Protocol):
         """The node of the circuit that has this name."""
 
     def branch_of(self, element: str) -> Unknown:
-        """The branch current of another element: a voltage source or an inductor."""
+        """The current of another element: a voltage source's or an inductor's, or else into its first terminal."""
 
     def node(self, label: str) -> Unknown:
         """A new internal node."""
@@ -83,7 +83,7 @@ class Builder(Protocol):
     def branch(self, a: Unknown, b: Unknown, z: Number = 0.0, *, voltage: bool = True) -> Unknown:
         """A new current i from `a` to `b`, with the equation va - vb - z i + (what is added to it) = 0.
 
-        The element's first branch is the one `branch_of` finds. With `voltage=False` the equation starts
+        A source's first branch is the one `branch_of` finds. With `voltage=False` the equation starts
         empty, and the branch does not count as a DC path.
         """
 

@@ -2,10 +2,10 @@
 
 from __future__ import annotations
 
-from hbopt.compiler.graph import Expr, Scalar
+from hbopt.compiler.graph import Expr, Scalar, is_zero
 from hbopt.devices.base import GROUND, Builder, Device, Params, Unknown, register
 from hbopt.devices.equations import UserEquations
-from hbopt.devices.physics import THERMAL, Heat, positive
+from hbopt.devices.physics import THERMAL, Heat, at_least, kelvin, positive
 from hbopt.errors import InputError
 from hbopt.language.evaluate import evaluate
 from hbopt.language.parse import unparse
@@ -65,11 +65,23 @@ def bvoltage(d: Builder, p: Params) -> None:
 def bcurrent(d: Builder, p: Params) -> None:
     """A behavioural current source, `B a b I=...`."""
     positive(d, p, "m")
+    at_least(d, p, "rpar cpar")
     a, b = d.terminals
     _source(d, p, a, b, p.m)
+    d.admittance(a, b, d.s * (p.cpar * p.m))
+    if not is_zero(p.rpar):
+        d.resistor(a, b, p.rpar / p.m, kelvin(d, p))
 
 
 _DRIFT = {"tc1": 0.0, "tc2": 0.0, **THERMAL}
 
 register(Device("bvoltage", ("plus", "minus"), bvoltage, _DRIFT))
-register(Device("bcurrent", ("plus", "minus"), bcurrent, _DRIFT | {"m": 1.0}, harmless=frozenset({"ic"})))
+register(
+    Device(
+        "bcurrent",
+        ("plus", "minus"),
+        bcurrent,
+        _DRIFT | {"m": 1.0, "rpar": 0.0, "cpar": 0.0},
+        harmless=frozenset({"ic"}),
+    )
+)

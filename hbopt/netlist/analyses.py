@@ -9,10 +9,11 @@ from dataclasses import replace
 
 from hbopt.errors import InputError
 from hbopt.language.parse import names
-from hbopt.language.tree import Number, Tree
+from hbopt.language.tree import Tree
 from hbopt.netlist import pumped
 from hbopt.netlist.blocks import PARAM_CARDS, reading
 from hbopt.netlist.cards import GROUND, Grid, HarmonicBalanceCard, Netlist, Noise, Parameter, StepCard, Sweep
+from hbopt.netlist.options import pass_option
 from hbopt.netlist.scan import Card, Scanner, WrittenValue
 from hbopt.netlist.scope import Scope
 from hbopt.netlist.sweeps import SPACINGS, check_fixed, frequencies, steps, whole
@@ -30,7 +31,6 @@ SKIPPED = (
 )  # fmt: skip
 OPTION_CARDS = (".options", ".option", ".opt")
 _GEOMETRY_OPTIONS = ("scale", "wnflag")
-_OPTIONS_REFUSED = ("scalm", "rshunt", "cshunt", "gshunt", "defl", "defw", "defad", "defas")
 
 
 class Analyses:
@@ -257,9 +257,6 @@ class Analyses:
             elif key in _GEOMETRY_OPTIONS:
                 if self.number(scanner, key) != getattr(self.scope.shared, key):
                     raise InputError(f"{key} is set twice, differently, or inside a subcircuit")
-            elif key in _OPTIONS_REFUSED:
-                if scanner.value().tree != Number(float(key.startswith("scal"))):
-                    raise InputError(f"the option {key} would change the circuit, and is not supported")
             elif balance and key.rstrip("123456789") == "numfreq":
                 self.harmonics = self.harmonics if key[-1] in "23456789" else []
                 self.harmonics.append(self.count(scanner, "numfreq"))
@@ -270,11 +267,11 @@ class Analyses:
             elif balance and key == "hbosc":
                 self.oscillates = bool(self.number(scanner, key))
             elif balance and key == "selectharms":
-                self.diamond = scanner.name("box or diamond") == "diamond"
+                self.diamond = scanner.word == "diamond"
+                if not scanner.take("box", "diamond", "hybrid"):
+                    raise scanner.missing("box, diamond or hybrid")
             else:
-                self.skip_option(key, balance)
-                if assigned and scanner.word:
-                    scanner.skip()
+                pass_option(key, scanner, assigned, balance, self.scope.notes)
 
     def preprocess(self, scanner: Scanner) -> None:
         """Xyce's edits of the netlist, of which those that change nothing here are skipped."""
@@ -289,14 +286,6 @@ class Analyses:
         while scanner.word:
             scanner.skip()
         self.scope.notes.skip(".preprocess")
-
-    def skip_option(self, key: str, balance: bool) -> None:
-        if close := difflib.get_close_matches(key, ("numfreq", "intmodmax", "hbint", "hbosc"), 1, 0.8):
-            if close[0] == key and not balance:
-                raise InputError(f"{key} belongs to harmonic balance: write .options hbint {key}=...")
-            raise InputError(f"there is no option '{key}'; did you mean '{close[0]}'?")
-        if key[0].isalpha():
-            self.scope.notes.skip(f"option {key}")
 
 
 _READERS: dict[str, Callable[[Analyses, Scanner], None]] = {

@@ -23,6 +23,7 @@ LIBRARY = Path(__file__).parent.parent / "library"
 _SHIPPED = "hbopt:"
 
 _VARIABLE = re.compile(r"\$(?:([A-Za-z_]\w*)|\{(\w+)\})")
+_ALTERS = re.compile(r"alter|(?:set|options?)\s.*\b(?:temp|tnom|scale|gmin)\s*=", re.IGNORECASE)
 _ARGUMENT = re.compile(r'"([^"]*)"|\'([^\']*)\'|(\S+)')
 _LTSPICE_PARTS = re.compile(r"(?:^|[\\/])standard\.(?:dio|bjt|jft|mos)$", re.IGNORECASE)
 _ELEMENT = re.compile(r"[rlcvi]\w*\s+\w+\s+\w+\s+((dc|ac)\s+|sine?\s*\()?[-+.]?[0-9{].*", re.IGNORECASE)
@@ -101,6 +102,10 @@ class Deck:
             if control or keyword == ".control":
                 control = None if keyword == ".endc" else control or where
                 self.notes.skip(".control block")
+                if _ALTERS.match(statement.pieces[0][1]):
+                    self.notes.warn(
+                        f"commands in .control are not run, so this '{keyword}' changes nothing", where
+                    )
             elif ended:
                 self.notes.warn("what follows .end is not part of the circuit", where)
                 return

@@ -8,7 +8,7 @@ from collections.abc import Callable
 from hbopt.devices import DEVICES
 from hbopt.errors import InputError, suggest
 from hbopt.language.parse import substitute, subtrees
-from hbopt.language.tree import Call, Probe
+from hbopt.language.tree import Call, Name, Probe
 from hbopt.netlist import sources
 from hbopt.netlist.bins import choose_bin
 from hbopt.netlist.cards import Element
@@ -16,7 +16,7 @@ from hbopt.netlist.draft import ElementDraft
 from hbopt.netlist.keys import canonical_key, devices_of
 from hbopt.netlist.models import find_model, has_model, model_names
 from hbopt.netlist.scan import Card
-from hbopt.netlist.scope import ONE, Scope
+from hbopt.netlist.scope import ONE, ZERO, Scope, times
 
 LETTERS = {
     "resistor": "r", "capacitor": "c", "inductor": "l", "coupling": "k", "vsource": "v", "isource": "i",
@@ -87,17 +87,34 @@ def _passive(draft: ElementDraft) -> None:
             raise InputError("its model gives both r and rsh: leave one out")
         return
     tree = draft.values[key].tree
-    alone = len(draft.values) == 1 and (key == "r" or (key == "c" and not draft.model))
-    if alone and any(isinstance(node, Probe) for node in subtrees(tree)):
-        draft.values.clear()
-        across = Probe("v", tuple(draft.nodes))
-        current = Call("/", (across, tree)) if key == "r" else Call("*", (tree, Call("ddt", (across,))))
-        draft.behave("bcurrent", current)
+    alone = key in "rc" and draft.values.keys() <= {key, "m", "scale", "tc1", "tc2"}
+    if (
+        alone
+        and not (draft.model and draft.model.params)
+        and any(isinstance(n, Probe) for n in subtrees(tree))
+    ):
+        _dependent(draft, key)
     elif draft.model and draft.model.params.get(key, ONE) != ONE and "scale" not in draft.values:
         raise InputError(
             f"both it and its model give {key}, which PSpice and Xyce multiply and ngspice does not: "
             f"write scale= on the model for a factor, or add scale=1 here"
         )
+
+
+def _dependent(draft: ElementDraft, key: str) -> None:
+    """Turn a resistor or a capacitor whose value depends on voltages or currents into a B source."""
+    given = {
+        name: draft.values.pop(name).tree for name in (key, "scale", "tc1", "tc2") if name in draft.values
+    }
+    value, across = times(given[key], given.get("scale", ONE)), Probe("v", tuple(draft.nodes))
+    rise = Call("-", (Name("temper"), Name("tnom")))
+    if given.keys() & {"tc1", "tc2"}:
+        slope = Call("+", (given.get("tc1", ZERO), times(given.get("tc2", ZERO), rise)))
+        value = times(value, Call("+", (ONE, times(slope, rise))))
+    draft.model = None
+    draft.behave(
+        "bcurrent", Call("/", (across, value)) if key == "r" else Call("*", (value, Call("ddt", (across,))))
+    )
 
 
 def _is_passive_model(draft: ElementDraft, key: str) -> bool:

@@ -56,6 +56,9 @@ def read_key(
     scanner: Scanner, devices: Sequence[Device], notes: Notes, *, model: bool
 ) -> dict[str, WrittenValue]:
     """Take one `name=value`, whose equals sign is optional. It may stand for no value, or for two."""
+    if re.fullmatch(r"\+(?:[a-z]\w*)?", scanner.word):  # left behind where two lines were joined
+        scanner.move(scanner.start + 1)
+        return {}
     word = scanner.word
     key = canonical_key(devices, word, model=model)
     if word == "tc" and key:

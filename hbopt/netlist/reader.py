@@ -7,7 +7,8 @@ from contextlib import suppress
 from pathlib import Path
 from typing import Any
 
-from hbopt.errors import InputError, suggest
+from hbopt.errors import InputError
+from hbopt.language.parse import names
 from hbopt.language.tree import Name, Number
 from hbopt.netlist.analyses import (
     OPTION_CARDS,
@@ -30,6 +31,7 @@ from hbopt.netlist.cards import ROOM_CELSIUS, Netlist, Parameter
 from hbopt.netlist.check import check
 from hbopt.netlist.choices import overturned
 from hbopt.netlist.deck import Deck
+from hbopt.netlist.dialects import check_call, check_temperatures
 from hbopt.netlist.draws import draw_for_each_use
 from hbopt.netlist.elements import read_element
 from hbopt.netlist.models import find_model
@@ -77,6 +79,7 @@ def _flatten(deck: Deck, name: str, networks: Mapping[str, Any], pinned: Mapping
     draw_for_each_use(netlist, shared.random)
     Analyses(scope).read(controls)
     check(netlist, deck.notes, name)
+    check_temperatures(scope, controls)
     for card in deck.cards:
         own = not card.included and card.keyword not in (".model", *SKIPPED)
         if own and "M" in card.text and (doubt := doubt_capital_m(card.text)):
@@ -91,6 +94,11 @@ def _define(scope: Scope, key: str, setting: Setting, written_in: Scope) -> None
     if name in UNIT_DRAWS:
         return
     written = scope.shared.written_draws
+    # As in ngspice, a value on an X card may read the subcircuit's parameters too.
+    if written_in is not scope and any(
+        not written_in.knows(n) and n in scope.params for n in names(value.tree)
+    ):
+        written_in = scope
     try:
         netlist.params[name] = Parameter(name, written_in.bind(value.tree, name, card.where), card.where)
     except InputError as error:
@@ -114,7 +122,9 @@ def _expand(scope: Scope) -> list[Card]:
         if keyword.startswith("x"):
             if (other := instances.setdefault(keyword, card)) is not card:
                 raise InputError(f"there is already an instance '{keyword}', at {other.where}", card.where)
-            controls += _expand(_enter(scope, scope.block.instances[card]))
+            inner = _enter(scope, call := scope.block.instances[card])
+            controls += _expand(inner)
+            check_call(inner, call)
         elif not keyword.startswith("."):
             element = read_element(scope, card)
             if (earlier := elements.setdefault(element.name, element)) is not element:
@@ -160,8 +170,8 @@ def _enter(caller: Scope, instance: SubcircuitCall) -> Scope:
             if caller.shared.draws[f"{name}.m"]:
                 raise InputError(f"{name}: m cannot be random", card.where)
         elif key not in params:
-            cause = f"{name}: the subcircuit {block.name} has no parameter '{key}'{suggest(key, params)}"
-            raise InputError(cause, card.where)
+            scope.params.add(key)
+            _define(scope, key, Setting(value, card), caller)
     for key, default in params.items():
         if key in given:
             _define(scope, key, Setting(given[key], card), caller)

@@ -19,7 +19,8 @@ if TYPE_CHECKING:
 _BRACES = r"\{(?:[^{}]++|\{(?:[^{}]++|\{[^{}]*+\})*+\})*+\}"
 _WORD = re.compile(rf"""([\s,()]*+)((?:[^\s,()={{}}'"]++|{_BRACES}|'[^']*+'|"[^"]*+"|['"])*+)(\s*+=)?""")
 _NUMBER = re.compile(r"[+-]?(?:[0-9]++\.?[0-9]*+|\.[0-9]++)(?:[eE][+-]?[0-9]++)?[\w°]*+")
-_LONE_NUMBER = re.compile(rf"{_NUMBER.pattern}(?=\s*+(?:[\w,)]|\Z))")
+# A '+' before the next name is left over from a continuation line.
+_LONE_NUMBER = re.compile(rf"{_NUMBER.pattern}(?=\s*+(?:[\w,)]|\Z|\+\s*+[A-Za-z]\w*+\s*+=[^=]))")
 _BEFORE_BRACKET = re.compile(r"[\w*/+^-]\Z")
 _BRACKET_OR_GAP = re.compile(r"[(),\s]")
 _SPACE = re.compile(r"\s*+")

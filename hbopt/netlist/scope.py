@@ -112,6 +112,10 @@ class Scope:
         around = set(self.block.outwards())
         return sorted(self.outwards(), key=lambda scope: scope.block not in around)
 
+    def knows(self, name: str) -> bool:
+        """Whether an expression here can read this parameter."""
+        return name in _BUILT_IN or any(name in scope.params for scope in self.outwards())
+
     def takes(self, branch: Branch | None) -> bool:
         """Whether the cards in this branch of an `.if` count."""
         return branch is None or (

@@ -131,7 +131,9 @@ def controlled(draft: ElementDraft) -> None:
     if form in ("laplace", "chebyshev") or (form == "freq" and (marked or form != word)):
         raise InputError(f"{form.upper()} is not supported; td= and fc= give a delay and a pole")
     if form in ("value", "table", "vol", "cur") and (marked or form != word):
-        expression = scanner.assignment() if scanner.assigned else _braced(scanner, len(form))
+        expression = (
+            scanner.assignment() if scanner.assigned and form == word else _braced(scanner, len(form))
+        )
         draft.behave(nonlinear, _table(scanner, expression.tree) if form == "table" else expression.tree)
     elif word == "poly" and (marked or letter in "fh"):
         scanner.skip()
@@ -146,9 +148,25 @@ def controlled(draft: ElementDraft) -> None:
             draft.behave(nonlinear, _table(scanner, control))
         elif scanner.word == "laplace":
             raise InputError("LAPLACE is not supported; td= and fc= give a delay and a pole")
+        elif len(coefficients := _numbers_ahead(scanner)) > 1:  # SPICE2's POLY(1) without the word
+            draft.behave(nonlinear, _polynomial([control], [scanner.value().tree for _ in coefficients]))
         else:
             _linear(draft, letter, control)
     draft.take_keys()
+
+
+def _numbers_ahead(scanner: Scanner) -> list[str]:
+    """The values that come next, unless a comma may be a decimal mark. The scanner stays where it is."""
+    start, words = scanner.taken, list[str]()
+    while (
+        scanner.positional
+        and scanner.word[0] in "+-.0123456789{'"
+        and not (len(words) == 1 and scanner.gap == ",")
+    ):
+        words.append(scanner.word)
+        scanner.skip()
+    scanner.move(start)
+    return words
 
 
 def _linear(draft: ElementDraft, letter: str, control: Probe) -> None:

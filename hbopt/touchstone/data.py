@@ -76,8 +76,9 @@ def _read_file(file: str) -> SData:
     try:
         with np.errstate(all="ignore"):
             parsed = skrf.io.Touchstone(text)
-            s = parsed.s if sheet.kind == "s" else _to_s(skrf, sheet, parsed.s, parsed.z0)
-            network = skrf.Network(f=parsed.f, f_unit="Hz", s=s, z0=parsed.z0, s_def=parsed.s_def or "power")
+            z0 = parsed.z0 if sheet.kind == "s" else parsed.z0.real
+            s = parsed.s if sheet.kind == "s" else _to_s(sheet, parsed.s, z0)
+            network = skrf.Network(f=parsed.f, f_unit="Hz", s=s, z0=z0, s_def=parsed.s_def or "power")
     except (ValueError, IndexError, np.linalg.LinAlgError) as error:
         raise InputError(f"scikit-rf cannot make S-parameters of this file: {error}", where) from None
     data = replace(_from_network(network, where), path=Path(file).absolute())
@@ -91,14 +92,17 @@ def _read_file(file: str) -> SData:
     return replace(data, noise=NoiseData(f * sheet.hertz, 10 ** (decibels / 10), gamma, ohms))
 
 
-def _to_s(skrf: Any, sheet: Sheet, matrices: Any, z0: Any) -> Any:
-    if sheet.version == 1:  # which divides impedances by its resistance, and multiplies admittances
-        sides = {"z": [1] * sheet.ports, "y": [-1] * sheet.ports, "h": [1, -1], "g": [-1, 1]}[sheet.kind]
-        roots = np.sqrt(z0.real) ** np.array(sides)
-        matrices = matrices * roots[:, :, None] * roots[:, None, :]
-    if sheet.kind == "g":
-        return skrf.network.h2s(matrices[:, ::-1, ::-1], z0[:, ::-1])[:, ::-1, ::-1]
-    return getattr(skrf.network, f"{sheet.kind}2s")(matrices, z0)
+def _to_s(sheet: Sheet, matrices: Any, z0: Any) -> Any:
+    """From Z, Y, H or G parameters directly, since the network may have none of the other three."""
+    # 1 for a port whose voltage the matrix gives, -1 for one whose current it gives.
+    sides = np.array(
+        {"z": [1] * sheet.ports, "y": [-1] * sheet.ports, "h": [1, -1], "g": [-1, 1]}[sheet.kind]
+    )
+    if sheet.version != 1:  # which has them normalized already
+        roots = np.sqrt(z0) ** sides
+        matrices = matrices / roots[:, :, None] / roots[:, None, :]
+    one = np.eye(sheet.ports)
+    return sides[:, None] * np.linalg.solve(matrices + one, matrices - one)
 
 
 def _reflection(z: Any, z0: float) -> Any:

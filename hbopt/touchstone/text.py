@@ -9,7 +9,8 @@ import math
 import re
 from dataclasses import dataclass, field
 
-from hbopt.errors import InputError, Location
+from hbopt.errors import InputError, Location, warn
+from hbopt.units import engineering
 
 MAX_PORTS = 200
 
@@ -77,7 +78,23 @@ def read_sheet(text: str, file: str) -> Sheet:
         reader.finish()
     except InputError as error:
         raise InputError(error.cause, Location(file, number)) from None
+    _drop_repeats(reader.sheet, file)
     return reader.sheet
+
+
+def _drop_repeats(sheet: Sheet, file: str) -> None:
+    """Keep the first of the rows at one frequency: a segmented sweep repeats the point at each edge."""
+    for rows, beside in ((sheet.rows, sheet.impedances), (sheet.noise, [])):
+        repeats = [k for k in range(1, len(rows)) if rows[k][0] == rows[k - 1][0]]
+        if other := [rows[k][0] for k in repeats if rows[k] != rows[k - 1]]:
+            at = engineering(other[0] * sheet.hertz, "Hz")
+            warn(
+                f"{len(other)} of its rows repeat a frequency with other values, as at {at}; the first counts",
+                Location(file),
+            )
+        dropped = set(repeats)
+        for table in (rows, beside):
+            table[:] = [row for k, row in enumerate(table) if k not in dropped]
 
 
 class _SheetReader:
@@ -239,7 +256,7 @@ class _SheetReader:
 def _append(rows: list[list[float]], row: list[float]) -> None:
     if row[0] < 0:
         raise InputError("a frequency cannot be negative")
-    if rows and row[0] <= rows[-1][0]:
+    if rows and row[0] < rows[-1][0]:
         raise InputError(f"the frequencies must rise, but {row[0]:g} follows {rows[-1][0]:g}")
     rows.append(row)
 

@@ -22,7 +22,7 @@ from hbopt.devices.physics import (
     shot_noise,
     units,
 )
-from hbopt.devices.semiconductors.fet import Rates, slope
+from hbopt.devices.semiconductors.fet import slope
 from hbopt.errors import InputError
 
 _OPTIONS = {"idsmod": (0, 1), "igmod": (0, 1), "capmod": (0, 1, 2), "selft": (0, 1), "noimod": (1,)}
@@ -75,7 +75,6 @@ def _gate_charges(
 ) -> Scalar:
     """Add the charges to the source and the drain, and return cgs."""
     size, mode, moved = p.area * p.m, d.nominal(p.capmod), p.tcvpk * rise
-    rates = Rates(d, d.nominal((p.cgs0 + p.cgd0) * size))
     fixed = (p.cgspi * size, p.cgdpi * size)
     peaks = (p.cgs0 * (1 + p.tccgs0 * rise) * size, p.cgd0 * (1 + p.tccgd0 * rise) * size)
     offsets = (p.p10 + p.p11 * moved + p.p111 * vds, p.p40 + p.p41 * moved - p.p111 * vds)
@@ -90,7 +89,7 @@ def _gate_charges(
         if mode == 2:
             d.charge(*nodes, peak * (_step_charge(v, offsets[k], gain) * level + 2 * coupled[k] * v))
         else:
-            rates.current(*nodes, c, nodes, v)
+            d.charge(*nodes, c * v)
         capacitances.append(fixed[k] + c)
     return capacitances[0]
 

@@ -6,7 +6,9 @@ from hbopt.compiler import graph as g
 from hbopt.compiler.graph import Scalar, is_zero
 from hbopt.devices.base import Builder, Device, Params, register
 from hbopt.devices.physics import (
+    ETA0,
     FLICKER,
+    LIGHT,
     ROOM,
     THERMAL,
     THERMAL_ALIASES,
@@ -19,41 +21,74 @@ from hbopt.devices.physics import (
     given_or,
     growth,
     inverse_or_zero,
+    junction_current,
     positive,
     recombination_current,
     reverse_tail,
     shot_noise,
     units,
 )
-from hbopt.errors import InputError
+from hbopt.errors import InputError, warn
+
+_ONSET = 500.0  # how much steeper than the forward current a breakdown sets in that would reach 0 V
+_LEAST_CURRENT = 1e-28  # stands in for is=0 in the breakdown, as in ngspice
+_OXIDE = 3.9 / (ETA0 * LIGHT)  # its permittivity, F/m
 
 
 def _rated_breakdown(d: Builder, p: Params, heat: Heat) -> Scalar:
-    bv = p.bv * (1 - p.tcv * heat.rise) if d.nominal(p.tlev) else p.bv - p.tcv * heat.rise
+    bv = g.fabs(p.bv)
+    bv = bv * (1 - p.tcv * heat.rise) if d.nominal(p.tlev) else bv - p.tcv * heat.rise
     return bv * heat.drift(p.tbv1, p.tbv2)
 
 
-def _breakdown(d: Builder, p: Params, heat: Heat, isat: Scalar, nbv: Scalar) -> Scalar | None:
-    """The voltage at which the breakdown exponential starts, so that ibv flows at bv."""
-    if not p.given("bv") or is_zero(p.bv):
-        return None
-    positive(d, p, "bv")
+def _breakdown(d: Builder, p: Params, heat: Heat, isat: Scalar, ibv: Scalar, nbv: Scalar) -> Scalar:
+    """Where the breakdown exponential starts, so that `ibv` flows at bv."""
+    if d.nominal(g.less(p.bv, 0.0)):
+        warn(f"{d.name}: bv is negative, and its magnitude is used")
+    if d.nominal(g.less(p.ibv, 0.0)):
+        warn(
+            f"{d.name}: ibv is negative, so breakdown starts at bv with the saturation current, as in ngspice"
+        )
     bv = _rated_breakdown(d, p, heat)
-    ratio = g.div(p.ibv * p.m, isat)
+    ratio = g.div(g.maximum(ibv, 0.0), isat)
     start = bv - nbv * heat.vt * g.log(1 + ratio)
     for _ in range(3):
-        start = bv - nbv * heat.vt * g.log(ratio + 1 - start / heat.vt)
+        start = bv - nbv * heat.vt * g.log(g.maximum(ratio + 1 - start / heat.vt, 1.0))
     return g.where(g.less(ratio, bv / heat.vt), bv, start)
 
 
 def _current(d: Builder, v: Scalar, isat: Scalar, vt: Scalar, bv: Scalar | None, vt_bv: Scalar) -> Scalar:
-    """The junction's current. The forward and breakdown regions share one exponential."""
+    """Forward, reverse and breakdown regions; the first and last share one exponential.
+
+    The forward law holds down to -3 vt, even if a soft breakdown reaches further. SPICE's current jumps
+    there. Here it rises very steeply instead, so that every circuit has a solution.
+    """
     if is_zero(isat):
         return 0.0
     x = v / vt
-    broken = 0.0 if bv is None else g.less(v, -bv)
-    rising = growth(d, x if bv is None else g.where(broken, (v + bv) * (-1 / vt_bv), x), isat)
+    if bv is None:
+        return junction_current(d, v, isat, vt)
+    broken, depth = g.less(v, -g.maximum(bv, 3 * vt)), (v + bv) * (-1 / vt_bv)
+    if d.nominal(g.less(bv, 3 * vt + 0.2)):
+        depth = g.minimum(depth, (x + 3) * -_ONSET)
+    rising = growth(d, g.where(broken, depth, x), isat)
     return isat * g.where(broken, -rising, g.where(g.less(x, -3.0), reverse_tail(x), rising) - 1)
+
+
+def _size(d: Builder, p: Params) -> tuple[Scalar, Scalar]:
+    """The area and the perimeter of one diode. At level 3 they may come from its width and length."""
+    if not (p.given("w") or p.given("l")):
+        return p.area, p.pj
+    if d.data.get("level") != 3 or not (p.given("w") and p.given("l")):
+        raise InputError("w and l go together, and belong to a model of level 3")
+    positive(d, p, "w l")
+    return p.w * p.l, 2 * (p.w + p.l)
+
+
+def _wiring(p: Params) -> Scalar:
+    """Level 3's capacitance of the metal and the polysilicon over the oxide, whose thicknesses are in angstroms."""
+    plates = (p.wm + p.xm) * (p.lm + p.xm) / p.xom + (p.wp + p.xp) * (p.lp + p.xp) / p.xoi
+    return _OXIDE * 1e10 * plates * p.m
 
 
 def _knee(i: Scalar, forward: Scalar, reverse: Scalar) -> Scalar:
@@ -75,25 +110,27 @@ def _layer(
 
 def diode(d: Builder, p: Params) -> None:
     """A junction diode."""
-    positive(d, p, "area m n nr ns ntun nbvl vj php")
-    at_least(d, p, "is jsw isr rs cjo cjp tt ibv ibvl ikf ikr pj kf")
+    positive(d, p, "area m n nr ns ntun nbvl vj php xom xoi")
+    at_least(d, p, "is jsw isr rs cjo cjp tt ibvl ikf ikr pj kf")
     between(d, p, "fc fcs", 0.0, 0.9999)
-    if d.nominal(p.tlev) not in (0, 1) or d.nominal(p.tlevc) not in (0, 1):
-        raise InputError("tlev and tlevc must be 0 or 1")
+    if d.nominal(p.tlev) not in (0, 1, 2) or d.nominal(p.tlevc) not in (0, 1):
+        raise InputError("tlev must be 0, 1 or 2, and tlevc 0 or 1")
     heat = Heat.of_junction(d, p)
-    area, edge, vt = p.area * p.m, p.pj * p.m, heat.vt
+    area, edge, vt = *(size * p.m for size in _size(d, p)), heat.vt
+    breaks = p.given("bv") and not is_zero(p.bv)
     activation = heat.activation(p.eg, p.xti)
-    isat = p["is"] * area * g.exp(activation / p.n)
+    isat = (_LEAST_CURRENT if breaks and is_zero(p["is"]) else p["is"]) * area * g.exp(activation / p.n)
     side = p.jsw * edge * g.exp(activation / p.ns)
     nbv = given_or(p, "nbv", p.n)
-    bv = _breakdown(d, p, heat, isat, nbv)
+    ibv = p.ibv * (area if d.data.get("level") == 3 else p.m)
+    bv = _breakdown(d, p, heat, isat, ibv, nbv) if breaks else None
     grading = p.mj * heat.drift(p.tm1, p.tm2)
     cj, vj = _layer(d, p, heat, p.cjo * area, p.vj, grading, p.cta, p.tpb)
     cj_side, vj_side = _layer(d, p, heat, p.cjp * edge, p.php, p.mjsw, p.ctp, p.tphp)
 
     outer, cathode = d.terminals
     anode = d.behind(outer, p.rs * heat.drift(p.trs, p.trs2) / area, "rs", heat.now)
-    v = d.junction(anode, cathode, p.n * vt, isat, bv)
+    v = d.junction(anode, cathode, p.n * vt, isat, None if bv is None else g.maximum(bv, 3 * p.n * vt))
 
     if p.given("ns"):
         i = _current(d, v, isat, p.n * vt, bv, nbv * vt) + _current(d, v, side, p.ns * vt, bv, nbv * vt)
@@ -117,7 +154,7 @@ def diode(d: Builder, p: Params) -> None:
     )
     d.current(anode, cathode, i)
     d.charge(anode, cathode, q)
-    d.admittance(anode, cathode, d.gmin)
+    d.admittance(anode, cathode, d.s * _wiring(p) + d.gmin)
     shot_noise(d, anode, cathode, i, "shot")
     flicker_noise(d, anode, cathode, i, p.kf, p.af, p.m)
 
@@ -131,7 +168,8 @@ register(
         ("anode", "cathode"),
         diode,
         {
-            "area": 1.0, "m": 1.0, "pj": 0.0,
+            "area": 1.0, "m": 1.0, "pj": 0.0, "w": None, "l": None,
+            **dict.fromkeys(("wm", "lm", "wp", "lp", "xm", "xp"), 0.0), "xom": 1e4, "xoi": 1e4,
             "is": 1e-14, "n": 1.0, "rs": 0.0, "isr": 0.0, "nr": 2.0, "ikf": 0.0, "ikr": 0.0,
             "jsw": 0.0, "ns": 1.0, "bv": None, "ibv": 1e-3, "nbv": None, "ibvl": 0.0, "nbvl": 1.0,
             "jtun": 0.0, "jtunsw": 0.0, "ntun": 30.0, "xtitun": 3.0, "keg": 1.0,
@@ -140,7 +178,7 @@ register(
             "eg": 1.11, "xti": 3.0, **dict.fromkeys(_DRIFTS.split(), 0.0), **THERMAL, **FLICKER,
         },
         main="area",
-        models={"d": (1,)},
+        models={"d": (1, 2, 3)},
         aliases={
             "js": "is", "isw": "jsw", "cj0": "cjo", "cj": "cjo", "pb": "vj", "cjsw": "cjp", "vjsw": "php",
             "ik": "ikf", "ib": "ibv", "vb": "bv", "nz": "nbv", "trs1": "trs", "ctc": "cta", "tvj": "tpb",

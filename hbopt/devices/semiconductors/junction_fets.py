@@ -164,10 +164,13 @@ def statz(d: Builder, p: Params) -> None:
 
 
 def _cubic(p: Params, v: Scalar) -> Scalar:
-    """Curtice and Ettenberg's cubic, held at its minimum so that a pinched channel does not reopen."""
+    """Curtice and Ettenberg's cubic, held at its minimum so that a pinched channel does not reopen.
+
+    With a2 < 0 < a3 the minimum lies beyond the peak of the current, and is no pinch-off.
+    """
     square = p.a2 * p.a2 - 3 * p.a1 * p.a3
     below = p.a2 + g.sqrt(g.maximum(square, 1e-300))
-    turns = g.less(0.0, square) * g.less(1e-100, g.fabs(below))
+    turns = g.less(0.0, square) * g.less(1e-100, g.fabs(below)) * (1 - g.less(p.a2, 0.0) * g.less(0.0, p.a3))
     v = g.where(turns, g.maximum(v, g.div(-p.a1, below)), v)
     return g.maximum(p.a0 + v * (p.a1 + v * (p.a2 + v * p.a3)), 0.0)
 

@@ -2,6 +2,7 @@
 
 from __future__ import annotations
 
+import re
 from collections.abc import Collection
 
 from hbopt.compiler import graph as g
@@ -11,11 +12,23 @@ from hbopt.compiler.phasor import Cx
 from hbopt.devices.base import GROUND
 from hbopt.errors import InputError, warn
 from hbopt.language.tree import Vector
+from hbopt.netlist import Circuit
 from hbopt.netlist.cards import Element, Noise
 from hbopt.simulator.linear.small_signal import Linearized, SmallSignal
 from hbopt.simulator.network.equations import Network, difference
 
 _REFERENCE_KELVIN = 290.0  # of the source, in the definition of noise figure
+
+
+def _swing(circuit: Circuit, element: Element) -> float:
+    """The amplitude of an element's waveform, in volts; a current's as into 50 ohms."""
+    if not (wave := element.data.get("wave")):
+        return 0.0
+    levels = [
+        circuit.value(f"{element.name}.{key}") for key in element.params if re.fullmatch(r"v(a|\d+)", key)
+    ]
+    swing = abs(sum(levels)) if wave == "sin" else (max(levels) - min(levels)) / 2
+    return swing * (50.0 if element.device == "isource" else 1.0)
 
 
 class NoiseAnalysis:
@@ -35,6 +48,19 @@ class NoiseAnalysis:
             self._source, self._ends = (
                 card.source,
                 (network.node(card.output[0]), network.node(card.output[1])),
+            )
+
+    def warn_of_pump(self, circuit: Circuit) -> None:
+        """Say so if `.hb` drives the circuit harder from another source than from the input, as an LO does."""
+        if not circuit.hb or not any(instance.flows for instance in self._small.network.instances.values()):
+            return
+        swings = {name: _swing(circuit, element) for name, element in self._elements.items()}
+        pump, own = max(swings, key=swings.__getitem__), swings[self._source]
+        if swings[pump] > 1.5 * own:
+            warn(
+                f".noise is taken at the DC operating point, and ignores the pumping by {pump} in .hb; "
+                "for the noise of a mixer use .hbnoise",
+                (circuit.noise or circuit.hb).where,
             )
 
     def _density(self, part: Linearized, elements: Collection[str]) -> Scalar:

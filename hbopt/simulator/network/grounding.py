@@ -6,6 +6,7 @@ Where the ambiguity cannot show in the voltages that matter, it is removed. Othe
 from __future__ import annotations
 
 from collections import defaultdict
+from collections.abc import Mapping
 from typing import NamedTuple
 
 import numpy as np
@@ -21,6 +22,7 @@ from hbopt.simulator.network.equations import SOURCE, Network, accumulate
 # so it may be large. Otherwise it is as small as SPICE's gmin.
 _FIRM_TIE, _LOOSE_TIE = 1e-3, 1e-12
 _LOOP_RESISTANCE = 1e-9
+_ROUNDING = 1e-13
 
 
 class Branch(NamedTuple):
@@ -114,14 +116,17 @@ class Paths:
             self._tie(self._joined_at_dc, network.still)
 
     def _open_loops(self) -> None:
-        network, forest = self._network, _Forest()
+        network, forest, sources = self._network, _Forest(), set(self._sources)
         for branch in (*self._sources, *sorted(self._shorts, key=lambda branch: not branch.always)):
+            others = network.rows[branch.row].keys() - {SOURCE, branch.row}
+            if branch in sources and not others <= network.is_node:
+                continue  # its voltage may follow the loop's current, as a resistor's does
             drive = network.rows[branch.row].get(SOURCE) if network.analysis != "ac" else None
             excess = forest.join(branch.a, branch.b, -self.at_dc(drive.re) if drive else 0.0)
             if excess is None:
                 continue
             where = network.instances[branch.element].where
-            if branch in self._sources:
+            if branch in sources:
                 raise InputError(f"{branch.element} closes a loop of voltage sources", where)
             if excess:
                 raise InputError(
@@ -136,24 +141,59 @@ class Paths:
         network = self._network
         fed: dict[Unknown, float] = defaultdict(float)
         feeder: dict[Unknown, str] = {}
-        active = set()
         for element, a, b, amperes in self._injections:
             if element not in self._passive and (ends := (forest.root(a), forest.root(b)))[0] != ends[1]:
                 for end, sign in zip(ends, (-1, 1), strict=True):
                     fed[end] += sign * amperes
                     feeder.update({end: element} if amperes else {})
-                    active.update([end] if not network.instances[element].drives else [])
-        for root in sorted({forest.root(node) for node in network.is_node} - {GROUND}):
+        parts = {node: root for node in network.is_node if (root := forest.root(node)) != GROUND}
+        at_dc = forest is self._joined_at_dc
+        leaking, sensed = _exposed(network, parts, at_dc)
+        for root in sorted(set(parts.values())):
             name = network.labels[root]
-            user = next((i for i in network.instances.values() if root in i.terminals), None)
-            if abs(fed.get(root, 0.0)) > 1e-15 and root not in active:
+            held = root in leaking and root in sensed  # by lines, say, or by controlled sources in a loop
+            active = held or (root in leaking and root in fed)
+            if abs(fed.get(root, 0.0)) > 1e-15 and not active:
                 where = network.instances[feeder[root]].where
                 raise InputError(
                     f"{feeder[root]} drives a DC current into {name}, which has no DC path", where
                 )
-            if forest is self._joined:
+            if not at_dc:
+                if held:
+                    continue
+                user = next((i for i in network.instances.values() if root in i.terminals), None)
                 if not network.rows[root] or root in fed:
                     raise InputError(f"{name} has no path to ground", user.where if user else None)
                 warn(f"{name} has no path to ground, and is taken to be at 0 V", user.where if user else None)
                 self._joined_at_dc.join(root, GROUND)
-            accumulate(network.rows[root], root, Cx((_LOOSE_TIE if root in active else _FIRM_TIE) * when))
+            accumulate(network.rows[root], root, Cx((_LOOSE_TIE if active else _FIRM_TIE) * when))
+
+
+def _exposed(
+    network: Network, parts: Mapping[Unknown, Unknown], at_dc: bool
+) -> tuple[set[Unknown], set[Unknown]]:
+    """Of the parts that no declared path grounds: those that a current can leave, and those whose level is felt.
+
+    Both are read from the equations, so they hold whatever an element declares. A part floats only if it is
+    missing from one of the two. `parts` gives the part of each node.
+    """
+    leaving: dict[tuple[Unknown, int], list[Cx]] = defaultdict(list)
+    felt: dict[tuple[Unknown, int], list[Cx]] = defaultdict(list)
+    for row, entries in network.rows.items() if parts else ():
+        for column, value in entries.items():
+            if row in parts and column != SOURCE:
+                leaving[parts[row], column].append(value)
+            if column in parts:
+                felt[parts[column], row].append(value)
+    chosen = (network.frequencies == 0) == at_dc
+
+    def remains(terms: list[Cx]) -> bool:
+        numbers = network.space.nominal.of([part for term in terms for part in (term.re, term.im)])
+        values = np.array([np.broadcast_to(x, chosen.shape)[chosen] for x in numbers])
+        values = values[::2] + 1j * values[1::2]
+        return bool((abs(values.sum(axis=0)) > _ROUNDING * abs(values).sum(axis=0)).any())
+
+    leaking, sensed = (
+        {part for (part, _), terms in sums.items() if remains(terms)} for sums in (leaving, felt)
+    )
+    return leaking, sensed

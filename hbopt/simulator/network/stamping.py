@@ -33,6 +33,14 @@ from hbopt.simulator.network.equations import (
 from hbopt.simulator.network.grounding import Branch, Paths
 from hbopt.simulator.network.parameters import ElementValues, ParameterScope
 
+_WITH_BRANCH = (
+    "vsource",
+    "inductor",
+    "vcvs",
+    "ccvs",
+    "bvoltage",
+    "opamp",
+)  # whose current is their first branch
 _SMALL_RESISTANCE = 1e-2  # below this, a conductance would swamp its neighbours' digits
 
 
@@ -119,10 +127,12 @@ class _Builder:
                 self._paths.inject(self.name, flow.a, flow.b)
 
     def finish(self) -> None:
-        for name, element in self._unclaimed.items():
-            raise InputError(
-                f"{element.name}: '{name}' is not a voltage source or an inductor", element.where
-            )
+        for name, element in self._unclaimed.items():  # sensed, though it has no branch
+            row, currents = self._branches[name], self._network.instances[name].currents
+            if not currents:
+                raise InputError(f"{element.name}: '{name}' carries no current", element.where)
+            self._network.rows[row] = {column: -value for column, value in currents[0].items()}
+            accumulate(self._network.rows[row], row, Cx(1.0))
         self._paths.repair()
 
     # Looking around
@@ -183,11 +193,13 @@ class _Builder:
             self._paths.add(a, b, at_dc=self._paths.at_dc(y.re) != 0)
 
     def branch(self, a: Unknown, b: Unknown, z: Number = 0.0, *, voltage: bool = True) -> Unknown:
-        if self._unclaimed.pop(self.name, None):
+        own = self._element.device in _WITH_BRANCH
+        if own and self._unclaimed.pop(self.name, None):
             row = self._branches[self.name]
         else:
             row = self._network.new(f"the current in {self.name}")
-            self._branches.setdefault(self.name, row)
+            if own:
+                self._branches.setdefault(self.name, row)
         if not voltage:
             self._add(a, b, row, Cx(1.0))
         elif isinstance(z, float) and z == 0:

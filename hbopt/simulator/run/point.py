@@ -74,7 +74,9 @@ class SweepPoint:
     @cached_property
     def noise(self) -> NoiseAnalysis:
         circuit = self.scope.circuit
-        return NoiseAnalysis(self.sweep("noise"), circuit.noise, circuit.elements, self.scope.kelvin("temp"))
+        noise = NoiseAnalysis(self.sweep("noise"), circuit.noise, circuit.elements, self.scope.kelvin("temp"))
+        noise.warn_of_pump(circuit)
+        return noise
 
     def _ac_voltage(self, *nodes: str) -> Vector:
         return self.ac.phasors(lambda part: part.voltage(*_ends(self.ac.network, *nodes)))

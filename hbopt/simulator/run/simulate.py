@@ -64,6 +64,8 @@ def simulate(
     if harmonics is not None and not (auto and circuit.hb):
         circuit = with_harmonics(circuit, np.atleast_1d(harmonics).tolist())
     try:
+        if not circuit.elements:
+            raise InputError("the circuit has no elements")
         return _stepped(circuit, auto) if circuit.step else _single(circuit, auto)
     except InputError as error:
         where = error.where or (Location(os.fspath(circuit.path)) if circuit.path else None)
