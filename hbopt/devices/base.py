@@ -90,6 +90,9 @@ class Builder(Protocol):
     def dc_path(self, a: Unknown, b: Unknown, short: Unknown | None = None) -> None:
         """Declare a DC path that was made of `transfer` calls; if lossless, `short` is its branch."""
 
+    def rf_path(self, a: Unknown, b: Unknown) -> None:
+        """Declare a path that was made of `transfer` calls, and need not conduct at DC."""
+
     def resistor(self, a: Unknown, b: Unknown, r: Scalar, kelvin: Scalar) -> None:
         """A resistance, which may be zero, with its thermal noise."""
 

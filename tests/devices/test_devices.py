@@ -118,6 +118,8 @@ STEP = (
 )
 CGS = 0.1 + 0.4 * (1 + np.tanh(0.5 - 0.7)) * (1 + np.tanh(1.0))
 CGD = 0.03 + 0.06 * (1 + np.tanh(0.2 - 0.6)) * (1 + np.tanh(0.3 - 3.5))
+V_TIMES_SLOPES = -0.5 * 0.4 * 1.4 * (1 + np.tanh(1.0)) / np.cosh(0.5 - 0.7) ** 2
+V_TIMES_SLOPES -= 3.5 * 0.06 * (1 + np.tanh(0.2 - 0.6)) / np.cosh(0.3 - 3.5) ** 2
 
 
 @pytest.mark.parametrize(
@@ -129,7 +131,7 @@ CGD = 0.03 + 0.06 * (1 + np.tanh(0.2 - 0.6)) * (1 + np.tanh(0.3 - 3.5))
         ),
         (MATERKA.format("c10=0.5p k1=1.2 c1s=20f cf0=0.1p kf=0.9"), 0.5 / 1.6**0.5 + 0.02 + 0.1 / 4.15**0.5),
         (ANGELOV.format(STEP.format(0)), 0.13),
-        (ANGELOV.format(STEP.format(1)), CGS + CGD),
+        (ANGELOV.format(STEP.format(1)), CGS + CGD + V_TIMES_SLOPES),
         (ANGELOV.format(STEP.format(2)), CGS + CGD),
     ],
 )

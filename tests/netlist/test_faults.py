@@ -68,7 +68,7 @@ def test_angelovs_first_capacitance_model_is_the_rate_of_c_times_v():
 
 
 def test_an_empty_circuit_is_refused():
-    with pytest.raises(InputError, match="empty.cir: the circuit has no elements"):
+    with pytest.raises(InputError, match=r"empty\.cir: the circuit has no elements"):
         run("empty")
 
 

@@ -58,8 +58,8 @@ def stamp_chain(d: Builder, near: Port, far: Port, chain: Chain, *, short: bool 
     if near[1] == far[1]:
         d.dc_path(near[0], far[0], row if short else None)
     else:
-        d.dc_path(*near)
-        d.dc_path(*far)
+        d.rf_path(*near)
+        d.rf_path(*far)
     return row
 
 

@@ -223,6 +223,9 @@ class _Builder:
         if short is not None:
             self._paths.short(Branch(self.name, int(a), int(b), short, False))
 
+    def rf_path(self, a: Unknown, b: Unknown) -> None:
+        self._paths.add(a, b, at_dc=False, declared_by=self.name)
+
     def resistor(self, a: Unknown, b: Unknown, r: Scalar, kelvin: Scalar) -> None:
         if isinstance(r, Expr) or abs(r) < _SMALL_RESISTANCE:
             # As a branch, the elimination is free to treat it as a conductance or as a resistance.
