@@ -13,6 +13,7 @@ from hbopt.language.tree import Tree
 from hbopt.netlist import pumped
 from hbopt.netlist.blocks import PARAM_CARDS, reading
 from hbopt.netlist.cards import GROUND, Grid, HarmonicBalanceCard, Netlist, Noise, Parameter, StepCard, Sweep
+from hbopt.netlist.hdl import HDL_CARDS
 from hbopt.netlist.options import pass_option
 from hbopt.netlist.scan import Card, Scanner, WrittenValue
 from hbopt.netlist.scope import Scope
@@ -22,7 +23,7 @@ from hbopt.netlist.values import Nominal, resolve
 MAX_HARMONICS = 100_000
 DEFAULT_HARMONICS = 10
 
-READ_EARLIER = (*PARAM_CARDS, ".func", ".function", ".global")
+READ_EARLIER = (*PARAM_CARDS, *HDL_CARDS, ".func", ".function", ".global")
 SKIPPED = (
     ".print", ".plot", ".probe", ".save", ".width", ".meas", ".measure", ".four", ".fft", ".backanno",
     ".title", ".tran", ".tf", ".sens", ".pz", ".disto", ".net", ".wave", ".ic", ".nodeset", ".dcvolt",

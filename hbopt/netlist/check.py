@@ -27,7 +27,7 @@ def check(netlist: Netlist, notes: Notes, main_file: str) -> None:
     _check_values(netlist)
     touching: dict[str, list[tuple[Element, int]]] = {}
     for element in netlist.elements.values():
-        for terminal, node in enumerate(element.nodes):
+        for terminal, node in enumerate(element.nodes[: element.data.get("connected")]):
             touching.setdefault(node, []).append((element, terminal))
     if touching and GROUND not in touching:
         raise InputError("no element is connected to ground, the node 0", Location(main_file))

@@ -525,7 +525,9 @@ class Circuit:
 
     def __getstate__(self) -> dict[str, Any]:
         """Users' devices travel with the circuit, to the workers of a cluster."""
-        own = sorted({element.device for element in self.elements.values()} - BUILT_IN)
+        used = {element.device for element in self.elements.values()}
+        used |= {model.data["module"] for model in self.models.values() if "module" in model.data}
+        own = sorted(used - BUILT_IN)
         return {**self.__dict__, "_devices": [DEVICES[name] for name in own]}
 
     def __setstate__(self, state: dict[str, Any]) -> None:

@@ -106,6 +106,9 @@ class Deck:
                     self.notes.warn(
                         f"commands in .control are not run, so this '{keyword}' changes nothing", where
                     )
+                if keyword in ("osdi", "pre_osdi"):
+                    body = ".osdi" + statement.in_place(text)[len(keyword) :]
+                    yield Card(".osdi", body, where, start, folder, included)
             elif ended:
                 self.notes.warn("what follows .end is not part of the circuit", where)
                 return
@@ -142,7 +145,7 @@ class Deck:
             self.notes.warn(f"no section of the library was chosen; it has {sections}", asked)
 
     def _include(self, card: Card) -> None:
-        name, section, span = _file_argument(card)
+        name, section, span = file_argument(card)
         try:
             path = self.find(name, card, span)
         except InputError:
@@ -213,7 +216,7 @@ def _headings(cards: list[Card]) -> dict[int, str]:
     return headings
 
 
-def _file_argument(card: Card) -> tuple[str, str, tuple[int, int]]:
+def file_argument(card: Card) -> tuple[str, str, tuple[int, int]]:
     """The file's name, the section, and the place of the name. Names with spaces may lack their quotes."""
     words = list(_ARGUMENT.finditer(card.text, len(card.keyword)))
     if not words:

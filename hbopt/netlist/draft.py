@@ -109,6 +109,7 @@ class ElementDraft:
             if _DIVIDED[kind] in params:
                 params[_DIVIDED[kind]] = over(params[_DIVIDED[kind]], copies)
         elif kind not in _UNCHANGED:
-            if "m" not in self.device.params:
+            key = "_mfactor" if "_mfactor" in self.device.params else "m"  # Verilog-A's
+            if key not in self.device.params:
                 raise InputError(f"a {kind} cannot be in a subcircuit that is multiplied with m=")
-            params["m"] = times(params.get("m", ONE), copies)
+            params[key] = times(params.get(key, ONE), copies)

@@ -13,6 +13,7 @@ from hbopt.netlist import sources
 from hbopt.netlist.bins import choose_bin
 from hbopt.netlist.cards import Element
 from hbopt.netlist.draft import ElementDraft
+from hbopt.netlist.hdl import connect
 from hbopt.netlist.keys import canonical_key, devices_of
 from hbopt.netlist.models import find_model, has_model, model_names
 from hbopt.netlist.scan import Card
@@ -27,7 +28,6 @@ LETTERS = {
 _PASSIVES = {"r": "resistor", "c": "capacitor", "l": "inductor"}
 _UNSUPPORTED = {
     "a": "code models and special functions (A)",
-    "n": "compiled Verilog-A devices (N)",
     "o": "lossy lines (O)",
     "s": "switches (S)",
     "u": "distributed RC lines and digital gates (U)",
@@ -146,11 +146,13 @@ def _words(draft: ElementDraft) -> list[tuple[str, int]]:
 
 
 def _semiconductor(draft: ElementDraft) -> None:
-    """D, Q, J, Z and M, whose model chooses the device."""
+    """D, Q, J, Z, M and N, whose model chooses the device."""
     letter, scope = draft.card.keyword[0], draft.scope
     words = [word for word, _ in _words(draft)]
-    least = {"d": 2, "m": 4}.get(letter, 3)
+    least = {"d": 2, "m": 4, "n": 1}.get(letter, 3)
     order = [*range(least, len(words)), *range(min(least, len(words)))]
+    if letter == "n":  # any number of nodes
+        order.reverse()
     count = next((k for k in order if has_model(scope, words[k])), None)
     if count is None or (count < least and len(words) > least):
         if len(words) <= least:
@@ -158,6 +160,12 @@ def _semiconductor(draft: ElementDraft) -> None:
         named = [word for word in words[least:] if not re.fullmatch(r"[-+.0-9e]+|off|\{.*", word)]
         count = words.index(named[-1], least) if named else least
     draft.model = model = find_model(scope, choose_bin(scope, draft.name, draft.card, words[count]))
+    if "module" in model.data:
+        draft.use(model.data["module"])
+        connect(draft, count)
+        draft.scanner.skip()
+        draft.take_keys()
+        return
     fitting = [device for device in devices_of(model) if LETTERS.get(device.name, letter) == letter]
     if not fitting or fitting[0].terminals is None:
         raise InputError(
@@ -253,7 +261,7 @@ _READERS: dict[str, Callable[[ElementDraft], None]] = {
     **dict.fromkeys("rcl", _passive),
     **dict.fromkeys("vip", sources.independent),
     **dict.fromkeys("efgh", sources.controlled),
-    **dict.fromkeys("dqjzm", _semiconductor),
+    **dict.fromkeys("dqjzmn", _semiconductor),
     "b": sources.behavioural,
     "k": _coupling,
     "t": _line,

@@ -23,6 +23,8 @@ def model_devices(kind: str, level: float = 1) -> list[Device]:
 
 def devices_of(model: ModelCard) -> list[Device]:
     """The devices that take this model."""
+    if "module" in model.data:
+        return [DEVICES[model.data["module"]]]
     return model_devices(model.kind, model.data.get("level", 1))
 
 

@@ -10,7 +10,8 @@ from hbopt.errors import InputError, suggest
 from hbopt.netlist.bins import LIMITS
 from hbopt.netlist.blocks import choose
 from hbopt.netlist.cards import ModelCard
-from hbopt.netlist.keys import canonical_key, model_devices, read_key
+from hbopt.netlist.hdl import implied_values
+from hbopt.netlist.keys import canonical_key, devices_of, read_key
 from hbopt.netlist.scan import Card, Scanner, WrittenValue
 from hbopt.netlist.scope import Scope, check_terms
 from hbopt.units import read_number
@@ -62,9 +63,11 @@ def _read(scope: Scope, card: Card, name: str, heirs: tuple[str, ...]) -> ModelC
     data = dict(base.data)
     if (level := _LEVEL.search(card.text, scanner.taken)) and (number := read_number(level[1])) != 1:
         data["level"] = number
-    devices = model_devices(kind, data.get("level", 1))
+    data |= scope.shared.modules.model_data(kind, data.get("level", 1), card)
+    devices = devices_of(ModelCard(flat, kind, {}, data))
     if not devices:
-        raise InputError(_unsupported(kind, data.get("level", 1)))
+        raise InputError(_unsupported(kind, data.get("level", 1), scope.shared.modules.advice(kind)))
+    implied = implied_values(devices[0], kind, data) if "module" in data else {}
 
     # A model in a subcircuit is read for every instance.
     values: dict[str, WrittenValue] = {}
@@ -89,7 +92,7 @@ def _read(scope: Scope, card: Card, name: str, heirs: tuple[str, ...]) -> ModelC
         scope.shared.model_values[card] = values, data, scanner.taken
     scope.shared.terms += len(values) // 4
     check_terms(scope.shared.terms)
-    params = dict(base.params)
+    params = {**base.params, **implied}
     for key, value in values.items():
         params[key] = scope.bind(value.tree, f"{flat}.{key}", card.where)
         scope.place(f"{flat}.{key}", value, card)
@@ -97,10 +100,10 @@ def _read(scope: Scope, card: Card, name: str, heirs: tuple[str, ...]) -> ModelC
     return ModelCard(flat, kind, params, data, card.where)
 
 
-def _unsupported(kind: str, level: float) -> str:
+def _unsupported(kind: str, level: float, advice: str) -> str:
     kinds = {known for device in DEVICES.values() for known in device.models}
     if kind not in kinds:
-        return f"the model type '{kind[:40]}' is not supported{suggest(kind, sorted(kinds))}"
+        return f"the model type '{kind[:40]}' is not supported{suggest(kind, sorted(kinds))}{advice}"
     levels = sorted({known for device in DEVICES.values() for known in device.models.get(kind, ())})
     return f"{kind} level {level:g} is not supported; hbopt has level {', '.join(map(str, levels))}"
 

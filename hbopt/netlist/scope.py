@@ -19,6 +19,7 @@ from hbopt.netlist.cards import GROUND, GROUND_NAMES, Choice, Netlist
 from hbopt.netlist.conditions import Branch
 from hbopt.netlist.deck import Deck
 from hbopt.netlist.draws import new_draw
+from hbopt.netlist.hdl import Modules
 from hbopt.netlist.scan import Card, WrittenValue
 from hbopt.netlist.values import Nominal
 
@@ -68,6 +69,11 @@ class Expansion:
     written_draws: int = 0
     draws: Counter[str] = field(default_factory=Counter)
     terms: int = 0
+    modules: Modules = field(init=False)
+
+    def __post_init__(self) -> None:
+        self.modules = Modules(self.deck)
+
     has_functions: bool = False
     scale: float = 1.0  # metres in a unit of the elements' sizes
     wnflag: float = 1.0  # whether bins go by the width of one finger

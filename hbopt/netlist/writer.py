@@ -59,7 +59,9 @@ class Writer:
         """The whole netlist."""
         netlist = self.netlist
         kinds = {spread.normal for spread in netlist.spreads.values()}
+        sources = {model.data["hdl"]: None for model in netlist.models.values() if "hdl" in model.data}
         groups = [
+            [f".hdl {file_name(path, self.folder)}" for path in sources],
             [
                 f".param {name}={unparse(call)}"
                 for name, (normal, call) in UNIT_DRAWS.items()
@@ -128,7 +130,7 @@ class Writer:
         """An element's card."""
         letter, device, params = _letter(element), DEVICES[element.device], dict(element.params)
         words = [f"Y{device.name.upper()}", element.name] if letter == "y" else [self.label(element.name)]
-        nodes = list(element.nodes)
+        nodes = list(element.nodes[: element.data.get("connected")])
         while len(nodes) > len(device.terminals or nodes) - device.optional_terminals and nodes[-1] == GROUND:
             nodes.pop()
         words += nodes
@@ -219,7 +221,7 @@ def _letter(element: Element) -> str:
     tree = element.data.get("expression")
     if isinstance(tree, Call) and tree.function == "table":  # ngspice has tables on E and G only
         return "e" if element.device == "bvoltage" else "g"
-    return LETTERS.get(element.device, "y")
+    return LETTERS.get(element.device, "n" if "@" in element.device else "y")
 
 
 def _spacing(points: tuple[float, ...]) -> list[str]:

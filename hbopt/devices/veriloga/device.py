@@ -56,13 +56,15 @@ class Compiled:
 
     def __call__(self, d: Builder, p: Params) -> None:
         module, connected = self.module, d.data.get(CONNECTED, self.module.ports)
-        setting = self.setting(p, connected, d.temperature, d.tnom, d.gmin, d.analysis)
+        setting = self.setting(
+            p, connected, d.temperature, d.tnom, d.gmin, "hb" if d.periodic else d.analysis
+        )
         if not d.nominal(g.less(0.0, setting.copies)):
             raise InputError(f"m must be positive, not {d.nominal(setting.copies):g}")
         behaviour = execute(module, setting)
         failed = self._report(d, setting, behaviour)
         system = System(module, behaviour, connected)
-        if module.asks_analysis and d.analysis == "ac":
+        if module.asks_analysis and setting.analysis == "ac":
             at_rest = System(module, execute(module, setting._replace(analysis="op")), connected)
             if (at_rest.inner(), at_rest.rows) != (system.inner(), system.rows):
                 raise InputError(

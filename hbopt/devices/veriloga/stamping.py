@@ -101,7 +101,7 @@ class _Flows:
             d.noise(self._at[flow.a], self._at[flow.b], g.fabs(density), "white")
         else:
             spectrum = g.power(d.omega / (2 * math.pi), -d.held(exponent))
-            d.noise(self._at[flow.a], self._at[flow.b], g.fabs(density) * spectrum, "flicker")
+            d.noise(self._at[flow.a], self._at[flow.b], density * spectrum, "flicker")
 
 
 def _response(signal: Signal, s: Cx) -> Cx:
