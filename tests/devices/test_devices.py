@@ -136,7 +136,7 @@ V_TIMES_SLOPES -= 3.5 * 0.06 * (1 + np.tanh(0.2 - 0.6)) / np.cosh(0.3 - 3.5) ** 
     ],
 )
 def test_gate_capacitance_in_both_analyses(model, picofarads):
-    text = biased(model, "DC -0.5 SIN(-0.5 1m 1G)", 3, ".ac lin 1 1G 1G\n.hb 1G\n.options hbint numfreq=3")
+    text = biased(model, "DC -0.5 SIN(-0.5 0.1m 1G)", 3, ".ac lin 1 1G 1G\n.hb 1G\n.options hbint numfreq=3")
     small, large = measure(text, "ac.i(vg)[0]", "hb.i(vg)[1] / hb.v(g)[1]")
     assert [-small.imag, -large.imag] == pytest.approx([2e-3 * np.pi * picofarads] * 2, rel=1e-6)
 
