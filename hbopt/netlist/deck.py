@@ -67,6 +67,7 @@ class Deck:
     def __init__(self, text: str, name: str, folder: Path) -> None:
         self.layout = TextLayout(end=len(text))
         self.notes = Notes()
+        self.folder = folder
         self.cards: list[Card] = []
         self._open: list[tuple[str, str]] = []
         self._libraries: set[tuple[str, str]] = set()

@@ -135,7 +135,9 @@ class Modules:
         for home in dict.fromkeys(homes):
             with suppress(OSError, ValueError):
                 yield from sorted(home.glob("*.va"))
-        for near in dict.fromkeys(folder for home in homes for folder in (home, *home.parents[:2])):
+        own = Path(os.path.abspath(self._deck.folder))  # what lies above the user's netlist is no PDK
+        above = [folder for home in homes if home != own for folder in home.parents[:2]]
+        for near in dict.fromkeys([*homes, *above]):
             with suppress(OSError, ValueError):
                 for top in sorted(filter(_SOURCE_FOLDER.fullmatch, os.listdir(near))):
                     for folder, _, files in sorted(itertools.islice(os.walk(near / top), MAX_FOLDERS)):

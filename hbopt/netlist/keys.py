@@ -43,7 +43,7 @@ def unknown_key(devices: Sequence[Device], key: str) -> str:
     """The cause, for a value that the devices do not have."""
     known = [name for device in devices for name in (*device.params, *device.aliases)]
     known = [name for name in known if name[0] == key[:1] or name[1:] == key[1:]]
-    return f"'{key[:40]}' is not a parameter that hbopt's {devices[0].name} has{suggest(key, known)}"
+    return f"'{key[:40]}' is not a parameter that hbopt's {devices[0].name.partition('@')[0]} has{suggest(key, known)}"
 
 
 def put(values: dict[str, WrittenValue], pairs: Iterable[tuple[str, WrittenValue]]) -> None:

@@ -36,7 +36,7 @@ def separate(value: Scalar, wanted: Callable[[Expr], bool], *, scaled: bool, sel
 
     sums: dict[Scalar, Sum] = {}
     for node in g.walk([value], is_opaque):
-        if not node.args and wanted(node):
+        if not node.args and depends_on_signals(node) and wanted(node):
             sums[node] = Sum({node: 1.0}, 0.0)
         elif any(arg in sums for arg in node.args) and not is_opaque(node):
             # The node is linear in all its arguments but this one
