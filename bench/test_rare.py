@@ -9,7 +9,7 @@ import pytest
 
 import hbopt
 from bench.figures import report
-from tests.helpers.rare_problems import PROBLEMS, clamp_window
+from tests.helpers.rare_problems import PROBLEMS, clamp_window, large_sphere, mismatch
 
 DOUBLER = Path(hbopt.__file__).parent / "examples/doubler"
 REFERENCE = Path(__file__).parents[1] / "tests/cases/doubler/doubler.ref.json"
@@ -33,6 +33,21 @@ def test_known_answers(benchmark, problem):
     results = benchmark.pedantic(lambda: [study.failure_rate(seed=seed) for seed in range(10)])
     coverage = np.mean([result.interval[0] <= exact <= result.interval[1] for result in results])
     assert compare(benchmark, results, exact, coverage=coverage) < 0.2
+
+
+@pytest.mark.filterwarnings("ignore::hbopt.HboptWarning")
+@pytest.mark.parametrize(
+    "problem",
+    [lambda: mismatch(48, 1e-5), lambda: mismatch(500, 1e-5, jac=False), large_sphere],
+    ids=["96 regions", "1000 regions", "a sphere of 500"],
+)
+def test_many_regions(benchmark, problem):
+    study, exact = problem()
+    results = benchmark.pedantic(lambda: [study.failure_rate(seed=seed) for seed in range(40)])
+    low, high = np.array([result.interval for result in results]).T
+    coverage = np.mean((low <= exact) & (exact <= high))
+    compare(benchmark, results, exact, coverage=coverage, high_over_low=np.median(high / low))
+    assert coverage >= 0.85
 
 
 def clamp():

@@ -38,9 +38,10 @@ class _Component:
     def place(self, z: Array) -> Array:
         return self.mean + self.scale * (z + (z @ self.axes.T * (self.stretch - 1)) @ self.axes)
 
-    def log_density(self, z: Array) -> Array:
-        offset = (z - self.mean) / self.scale
-        squares = (offset**2).sum(axis=1) + (offset @ self.axes.T) ** 2 @ (self.stretch**-2 - 1)
+    def log_density(self, z: Array, apart: Array) -> Array:
+        """`apart` has the squared distances of the points from the mean."""
+        along = z @ self.axes.T - self.axes @ self.mean
+        squares = (apart + along**2 @ (self.stretch**-2 - 1)) / self.scale**2
         return -squares / 2 - np.log(self.stretch).sum() - len(self.mean) * np.log(self.scale)
 
     def fitted(self, z: Array, weights: Array, effective: float) -> _Component:
@@ -102,7 +103,9 @@ class Mixture:
 
     def weigh(self, z: Array) -> tuple[Array, Array]:
         """Each point's weight, true density over this one, and its share in each component."""
-        logs = np.array([component.log_density(z) for component in self.components])
+        means = np.array([component.mean for component in self.components])
+        apart = (means**2).sum(axis=1)[:, None] - 2 * means @ z.T + (z**2).sum(axis=1)
+        logs = np.array([one.log_density(z, own) for one, own in zip(self.components, apart, strict=True)])
         joint = logs + np.log(self.shares)[:, None]
         total = np.logaddexp.reduce(joint, axis=0)
         return np.exp(logs[_TRUE] - total), np.exp(joint - total)

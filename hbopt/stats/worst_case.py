@@ -9,13 +9,14 @@ gradients point to, and then at failures from a widened distribution that no reg
 from __future__ import annotations
 
 import contextlib
+from collections.abc import Sequence
 from dataclasses import dataclass
 from typing import Protocol
 
 import numpy as np
 from numpy.typing import NDArray
 
-from hbopt.stats.distributions import Array
+from hbopt.stats.distributions import Array, normal_probability
 
 #: No failure is looked for beyond this many sigmas, a chance of 2e-33.
 HORIZON = 12.0
@@ -23,8 +24,9 @@ HORIZON = 12.0
 _SAME = 1.0  # the distance within which two points belong to one region
 _LONGEST_STEP = 3.0
 _ITERATIONS = 40
-_STARTS = 64
+_NOMINAL_STARTS = 16
 _PATIENCE = 12  # searches in a row that may find nothing new
+_DRY = 3  # as many are enough where the simulations have run out
 _CLUSTERS = 4
 
 
@@ -138,7 +140,7 @@ def from_nominal(surface: Surface, size: int, groups: NDArray[np.intp], regions:
         chosen.sort(key=lambda k: distances[k])
         for k in order:  # elements of a vector that fail in another direction
             if (
-                len(chosen) < _STARTS // 4
+                len(chosen) < _NOMINAL_STARTS
                 and distances[k] < HORIZON
                 and (normals[chosen] @ normals[k]).max() < 0.9
             ):
@@ -155,19 +157,30 @@ def _reach(failures: Array, regions: list[Region]) -> Array:
     return (failures @ points.T / np.maximum((points**2).sum(axis=1), 1e-12)).max(axis=1)
 
 
-def from_failures(surface: Surface, failures: Array, errors: Array, regions: list[Region]) -> None:
-    """Add the regions of the `failures` that the known ones explain least. The nominal design must pass."""
-    untried, misses = np.ones(len(failures), bool), 0
+def from_failures(surface: Surface, failures: Array, errors: Array, regions: list[Region], most: int) -> bool:
+    """Add the regions of the `failures` that the known ones explain least, by up to `most` searches.
+
+    Returns whether the searches ran out of new regions before they ran out of simulations or of turns.
+    The nominal design must pass.
+    """
+    reach, misses = _reach(failures, regions), 0
     with contextlib.suppress(OutOfSimulations):
-        for _ in range(min(_STARTS, len(failures))):
-            reach = np.where(untried, _reach(failures, regions), np.inf)
-            if reach[k := np.argmin(reach)] >= 1 or misses >= _PATIENCE:
-                return
-            untried[k] = False
+        for _ in range(most):
+            if not len(failures) or reach[k := np.argmin(reach)] >= 1 or misses >= _PATIENCE:
+                return True
+            reach[k] = np.inf
             start = _crossing(surface, failures[k], errors[k])
             found = _nearest(surface, start.error, start.point, regions, False)
-            useful = found is not None and (found.exact or found.distance < 0.8 * start.distance)
-            misses = 0 if useful and _add(regions, found) else misses + 1
+            misses += 1
+            if found is not None and (found.exact or found.distance < 0.8 * start.distance):
+                misses *= not _add(regions, found)
+                reach = np.maximum(reach, _reach(failures, [found]))
+    return misses >= _DRY
+
+
+def first_order_rate(regions: Sequence[Region]) -> float:
+    """The failure rate if each region were the whole of space beyond its tangent plane, and none overlapped."""
+    return float(normal_probability([-region.distance for region in regions]).sum()) if regions else 0.0
 
 
 def from_clusters(surface: Surface, failures: Array, regions: list[Region]) -> None:

@@ -108,3 +108,23 @@ def clamp_window(low, high):
             "clamp.n": {"normal": "0.5%"},
         },
     )
+
+
+def mismatch(size, rate, seed=0, jac=True):
+    """The worst of `size` independent offsets, of unlike sigmas and either sign: twice as many regions."""
+    gains = 1 + 0.03 * np.random.default_rng(seed).normal(size=size)
+    limit = stats.norm.isf(rate / size / 2)
+
+    def slope(x):
+        worst = np.argmax(abs(x * gains), axis=1)
+        return np.sign(x) * gains * (np.arange(size) == worst[:, None])
+
+    fun = lambda x: abs(x * gains).max(axis=1)  # noqa: E731
+    exact = -np.expm1(np.log1p(-2 * stats.norm.sf(limit / gains)).sum())
+    return study(fun, size, {"y": {"max": limit}}, jac=slope if jac else None), exact
+
+
+def large_sphere(size=500):
+    """A sum of squares of many tolerances, whose nearest failure is 25 sigmas away."""
+    limit = stats.chi2.isf(1e-5, size)
+    return study(lambda x: (x**2).sum(axis=1), size, {"y": {"max": limit}}, jac=lambda x: 2 * x), 1e-5

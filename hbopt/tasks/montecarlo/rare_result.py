@@ -20,9 +20,20 @@ _BARS = 12
 
 
 class Estimate:
-    """An importance-sampling estimate of a failure rate. `true_share` of its outcomes are plain Monte Carlo."""
+    """A failure rate estimated from weighted failures, by importance sampling or `by_subsets`.
 
-    def __init__(self, layout: Layout, regions: Sequence[Region] = (), true_share: float = 0.0) -> None:
+    `true_share` of the outcomes of importance sampling are plain Monte Carlo.
+    """
+
+    def __init__(
+        self,
+        layout: Layout,
+        regions: Sequence[Region] = (),
+        true_share: float = 0.0,
+        *,
+        by_subsets: bool = False,
+    ) -> None:
+        self.by_subsets = by_subsets
         self._spec, self._true_share = layout.limits.spec, true_share
         self._points = np.array([region.point for region in regions])
         self._region_spec = self._spec[[region.error for region in regions]]
@@ -31,12 +42,21 @@ class Estimate:
         self.by_spec, self.by_region = np.zeros(layout.limits.specs), np.zeros(len(regions))
         self.history: list[tuple[float, ...]] = []
 
-    def add(self, outcomes: int, z: Array, weights: Array, errors: Array, ok: NDArray[np.bool_]) -> None:
-        """Add a batch of outcomes, of which the arrays describe the failures."""
+    def add(
+        self,
+        outcomes: int,
+        z: Array,
+        weights: Array,
+        errors: Array,
+        ok: NDArray[np.bool_],
+        family: NDArray[np.intp] | None = None,
+    ) -> None:
+        """Add a batch of outcomes, of which the arrays describe the failures. Those of one `family` are correlated."""
         self.outcomes += outcomes
         self.unconverged += int((~ok).sum())
         self.total += float(weights.sum())
-        self.squares += float(weights @ weights)
+        independent = weights if family is None else np.bincount(family, weights)
+        self.squares += float(independent @ independent)
         self.lost += float(weights[~ok].sum())
         firsts = np.searchsorted(self._spec, range(len(self.by_spec)))
         fails = np.logical_or.reduceat(~(errors <= 0), firsts, axis=1)
@@ -62,13 +82,18 @@ class Estimate:
     def interval(self) -> tuple[float, float]:
         """Symmetric in the logarithm, as weights are skewed. With no failure, plain outcomes bound it."""
         if not self.squares:
-            return binomial_interval(0, self._true_share * self.outcomes)
-        factor = math.exp(Z95 * math.sqrt(max(1 / self.effective - 1 / self.outcomes, 0)))
+            return binomial_interval(0, self.outcomes * (1 if self.by_subsets else self._true_share))
+        quantile = Z95
+        if self.by_subsets:  # few families are left, so their variance is itself uncertain
+            from scipy.special import stdtrit
+
+            quantile = float(stdtrit(max(self.effective - 1, 1), 0.975))
+        factor = math.exp(quantile * math.sqrt(max(1 / self.effective - 1 / self.outcomes, 0)))
         return self.rate / factor, min(self.rate * factor, 1.0)
 
 
 class FailureRate(Result):
-    """The rate of rare failures, estimated by importance sampling, and where they occur.
+    """The rate of rare failures, and where they occur.
 
     Attributes
     ----------
@@ -76,6 +101,8 @@ class FailureRate(Result):
         The probability that an outcome fails.
     interval : (float, float)
         Its 95 % confidence interval.
+    method : str
+        "importance sampling", or "subset simulation" where the failure regions could not all be located.
     sigmas : float
         The one-sided normal quantile of `rate`; NaN if that is 0 or 1.
     distance : float or None
@@ -112,6 +139,7 @@ class FailureRate(Result):
         self._estimate, specs = estimate, list(experiment.layout.specs)
         self.rate, self.interval, self.unconverged = estimate.rate, estimate.interval, estimate.unconverged
         self.sigmas = -float(normal_quantile(self.rate)) if 0 < self.rate < 1 else math.nan
+        self.method = "subset simulation" if estimate.by_subsets else "importance sampling"
         self.unconverged_share = estimate.lost / (estimate.total or 1)
         self.failures = dict(
             zip(specs, (estimate.by_spec / (estimate.outcomes or math.nan)).tolist(), strict=True)
@@ -136,16 +164,17 @@ class FailureRate(Result):
             )
         self.regions.sort(key=lambda region: region["distance"])
         # A search that broke off far from the others found nothing that they do not cover.
+        nearest = self._nearest()
         self.regions = [
             region
             for region in self.regions
-            if region["exact"] or region["share"] > 1e-3 or region is self._nearest()[region["spec"]]
+            if region["exact"] or region["share"] > 1e-3 or region is nearest[region["spec"]]
         ]
         #: The least worst-case distance; None if no region was found.
         self.distance: float | None = self.regions[0]["distance"] if self.regions else None
 
     def to_dict(self) -> dict[str, Any]:
-        keys = ("rate", "sigmas", "distance", "failures", "regions", "simulations", "unconverged")
+        keys = ("rate", "sigmas", "distance", "failures", "regions", "method", "simulations", "unconverged")
         own = {key: getattr(self, key) for key in (*keys, "unconverged_share", "seconds", "seed", "design")}
         return {"rate": self.rate, "interval": list(self.interval)} | own
 
@@ -172,6 +201,7 @@ class FailureRate(Result):
                 "Worst-case distance",
                 _distance(self.regions[0]) if self.regions else f"none found within {HORIZON:g} sigma",
             ),
+            ("Method", self.method),
             ("Simulations", self.simulations),
             ("Unconverged", self.unconverged),
             ("Seed", str(self.seed)),

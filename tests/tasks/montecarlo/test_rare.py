@@ -6,6 +6,7 @@ from scipy import stats
 
 import hbopt
 from tests.helpers import rare_problems
+from tests.helpers.paths import FAULTS
 from tests.helpers.yield_problems import SUMMED_YIELD, comparable, summed
 
 
@@ -91,3 +92,35 @@ def test_stopping_and_bad_input():
         study.failure_rate(50)
     with pytest.raises(hbopt.InputError, match="nothing can fail"):
         rare_problems.study(lambda x: x[:, 0], 1, {}).failure_rate()
+
+
+def test_a_hundred_regions_are_all_found():
+    """A string of 48 resistors, any of which may be too large or too small."""
+    result = hbopt.Study.load(FAULTS / "many_regions/s.toml").failure_rate(seed=0, threads=1)
+    assert (len(result.regions), result.method) == (96, "importance sampling")
+    assert result.interval[0] < 2.75e-5 < result.interval[1] < 1.2 * result.interval[0]
+
+
+@pytest.mark.parametrize(
+    "problem", [lambda: rare_problems.mismatch(500, 1e-5, jac=False), rare_problems.large_sphere]
+)
+def test_regions_that_cannot_be_located_widen_the_interval(problem):
+    study, exact = problem()
+    with pytest.warns(hbopt.HboptWarning, match="500 tolerances could not all be located"):
+        result = study.failure_rate(seed=1, threads=1)
+    assert result.method == "subset simulation" and result.simulations <= 20_000
+    assert result.interval[0] < exact < result.interval[1] < 6 * result.interval[0]
+
+
+def test_the_interval_of_subset_simulation_covers():
+    study, exact = rare_problems.mismatch(30, 1e-4, jac=False)
+    with pytest.warns(hbopt.HboptWarning, match="subset simulation"):
+        intervals = np.array([study.failure_rate(3000, seed=seed).interval for seed in range(100)])
+    assert np.mean((intervals[:, 0] <= exact) & (exact <= intervals[:, 1])) >= 0.89
+
+
+def test_a_verdict_without_a_margin_among_many_tolerances_is_bounded_from_above():
+    study = rare_problems.study(lambda x: 1.0 * (abs(x).max(axis=1) > 5.2), 100, {"y": {"max": 0.5}})
+    with pytest.warns(hbopt.HboptWarning, match="could not all be located"):
+        low, high = study.failure_rate(5000, seed=1).interval
+    assert low <= 200 * stats.norm.sf(5.2) < high
