@@ -300,8 +300,20 @@ cdef class Misfit:
                 return lane.idle < 3 and lane.promised > 1e-14 * cost[0]
         return False
 
-    def descend(self, double[:, ::1] points, double tolerance, int most_steps):
-        """Move each point to its local minimum, in place. Returns the misfits, and which ones have converged."""
+    cdef void hold(self, int lane, int coordinate) noexcept nogil:
+        """Take a coordinate out of the lane's quadratic model, so that no step moves it."""
+        cdef int i, n = self.size
+        for i in range(n):
+            self.curvatures[lane, coordinate * n + i] = self.curvatures[lane, i * n + coordinate] = i == coordinate
+        self.gradients[lane, coordinate] = 0
+
+    def descend(self, double[:, ::1] points, double tolerance, int most_steps, const int[::1] held=None):
+        """Move each point to its local minimum, in place. Returns the misfits, and which ones have converged.
+
+        `held` names, for each point, a coordinate that stays as it is.
+        """
+        if held is not None and (held.shape[0] != points.shape[0] or not set(held) <= set(range(self.size))):
+            raise ValueError("each point needs one of its coordinates to hold")
         if points.shape[1] != self.size or not self.can_descend:
             raise ValueError("the points have the wrong shape, or the misfit has no slopes")
         cdef double[::1] costs = np.full(points.shape[0], INFINITY)
@@ -323,6 +335,8 @@ cdef class Misfit:
                 self.measure(&self.trials[0, 0], busy, reached, True)
                 for i in range(busy - 1, -1, -1):
                     start = lanes[i].start
+                    if held is not None:
+                        self.hold(i, held[start])
                     converged[start] = not self.advance(lanes + i, i, reached[i], &points[start, 0], &costs[start], tolerance)
                     if converged[start] or lanes[i].steps > most_steps:
                         busy -= 1

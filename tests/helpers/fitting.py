@@ -3,7 +3,8 @@
 import numpy as np
 
 import hbopt
-from hbopt.touchstone.data import SData
+from hbopt.touchstone.data import SData, read_touchstone
+from tests.helpers.paths import FAULTS
 
 F = np.linspace(2e8, 8e9, 24)
 ONE_PORT = "P1 a 0 port=1\n"
@@ -39,3 +40,18 @@ def noisy(data, sigma, seed=0, relative=False):
     """With complex noise of r.m.s. size `sigma`."""
     noise = np.random.default_rng(seed).normal(size=(*data.s.shape, 2)) @ [1, 1j] * sigma / np.sqrt(2)
     return SData(data.f, data.s + noise * (data.s if relative else 1), data.z0)
+
+
+def fet_spread():
+    """A packaged FET whose resistances trade with each other: its study, true values, and data without noise."""
+    subject = hbopt.Study.load(FAULTS / "fit_spread/s.toml")
+    circuit, measured = (
+        hbopt.Circuit.load(FAULTS / "fit_spread/c.cir"),
+        read_touchstone(FAULTS / "fit_spread/d.s2p"),
+    )
+    s = hbopt.simulate(circuit.analysis("sp", "list", *measured.f.tolist())).sp.s
+    return (
+        subject,
+        {name: circuit.value(name) for name in subject.space.names},
+        SData(measured.f, s, measured.z0),
+    )

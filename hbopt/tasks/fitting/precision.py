@@ -14,6 +14,7 @@ import numpy as np
 from numpy.typing import NDArray
 
 from hbopt.models.base import Array
+from hbopt.study.variables import Space
 from hbopt.tasks.fitting.problem import FitProblem
 
 _UNIFORM = 1 / 12  # the variance of a coordinate of which only the bounds are known
@@ -21,11 +22,17 @@ _ROUNDING = 1e-8  # of the data: the least noise that they are taken to have
 
 
 class Precision(NamedTuple):
-    """Standard errors of the fitted parameters, as shares of their ranges, and their correlations."""
+    """Standard errors of the fitted parameters, as shares of their ranges, and their correlations.
+
+    Row k of `valleys` is how all values best follow a unit move of value k. `noise[k]` is the rise in the cost
+    when that move is one standard error.
+    """
 
     std: Array
     correlation: Array
     unresolved: NDArray[np.bool_]
+    valleys: Array
+    noise: Array
 
 
 def correlation_of(covariance: Array) -> Array:
@@ -33,6 +40,11 @@ def correlation_of(covariance: Array) -> Array:
     matrix = np.clip(covariance / np.outer(std, std), -1, 1)
     np.fill_diagonal(matrix, 1.0)
     return (matrix + matrix.T) / 2
+
+
+def too_vague(space: Space, u: Array, std: Array) -> NDArray[np.bool_]:
+    """Which logarithmic variables are uncertain by half their value. `std` is in the variables' own units."""
+    return np.array([variable.scale == "log" for variable in space]) & (std > 0.5 * abs(space.from_unit(u)))
 
 
 def _linearized(problem: FitProblem, u: Array, uncertainty: float | None) -> tuple[Array, Array]:
@@ -64,8 +76,8 @@ def precision(problem: FitProblem, u: Array, uncertainty: float | None) -> Preci
     if uncertainty is None:  # a fit takes up part of the noise: each datum's leverage
         leverage = np.sum(left[:, strength > 1e-10 * strength[0]] ** 2, axis=1)
         variance = variance / np.maximum(1 - leverage, 0.01)
-    noise = np.linalg.qr(left * np.sqrt(variance)[:, None]).R
-    _, seen, directions = np.linalg.svd(np.linalg.solve(noise.T, strength[:, None] * right))
+    root = np.linalg.qr(left * np.sqrt(variance)[:, None]).R
+    _, seen, directions = np.linalg.svd(np.linalg.solve(root.T, strength[:, None] * right))
     information = np.pad(seen**2, (0, len(u) - len(seen)))
 
     def covariance(prior: float) -> Array:
@@ -74,8 +86,9 @@ def precision(problem: FitProblem, u: Array, uncertainty: float | None) -> Preci
     bounded = covariance(_UNIFORM)
     # A value is not resolved by the data if it is only the others' bounds that hold it in place.
     std, loose = np.sqrt(np.diag(bounded)), np.sqrt(np.diag(covariance(100 * _UNIFORM)))
-    space = problem.space
-    by_ratios = np.array([variable.scale == "log" for variable in space])
-    vague = by_ratios & (std * abs(space.slope(u)) > 0.5 * abs(space.from_unit(u)))
-    unresolved = (loose > np.sqrt(_UNIFORM)) | vague
-    return Precision(std, correlation_of(bounded), unresolved)
+    unresolved = (loose > np.sqrt(_UNIFORM)) | too_vague(problem.space, u, std * abs(problem.space.slope(u)))
+    valleys = right.T / (strength**2 + variance.mean() / _UNIFORM) @ right
+    valleys += (np.eye(len(u)) - right.T @ right) * (len(strength) < len(u)) * _UNIFORM / variance.mean()
+    felt = (jacobian @ valleys) ** 2 + 1e-300
+    noise = variance @ felt / felt.sum(axis=0)
+    return Precision(std, correlation_of(bounded), unresolved, valleys / np.diag(valleys)[:, None], noise)

@@ -9,21 +9,25 @@ from pathlib import Path
 from typing import Any
 
 import numpy as np
+from numpy.typing import NDArray
 
 from hbopt.errors import InputError, Location, require
 from hbopt.files import PathLike
 from hbopt.models.base import Array
 from hbopt.netlist.ports import renormalize
 from hbopt.results import Cell, Figure, Quantity, Result, Table, Trace
+from hbopt.stats.intervals import Z95
 from hbopt.tasks.fitting.data import Complex, Measurement
 from hbopt.tasks.fitting.figures import comparison
-from hbopt.tasks.fitting.precision import precision
+from hbopt.tasks.fitting.precision import Precision, precision, too_vague
 from hbopt.tasks.fitting.problem import FitProblem, Part
+from hbopt.tasks.fitting.profile import profile_limits
 from hbopt.tasks.fitting.search import POOR, Effort, FitSearch, distinct
 from hbopt.touchstone.data import SData, write_touchstone
 
 _AT_BOUND = 1e-3  # of a variable's range
 _GOOD, _TIE = 2.0, 1.01  # times the lowest cost
+_WIDER = 1.05  # times the linearized deviation, from which on the profile replaces it
 _MOST_MINIMA, _SHOWN_MINIMA = 10, 5
 _ASSUMED = 0.01  # the uncertainty of data that are too few to show their own
 _MATRIX = 16  # variables up to which the whole correlation matrix is printed
@@ -89,6 +93,18 @@ def _file(problem: FitProblem, part: Part, u: Array) -> FittedFile:
     one, s = part.measurement, part.matrices(problem.response(part, u)[0])
     error = float(np.sum(abs(s - one.s) ** 2) / len(one.f))
     return FittedFile(one.name, problem.design(part, u), error, one.f, one.z0, one.s, s, one)
+
+
+def _deviations(found: FitSearch, known: Precision) -> tuple[Array, NDArray[np.bool_]]:
+    """Each value's deviation in its own unit, and whether it is unresolved, with its profile taken into account."""
+    space, u = found.problem.space, found.ends[0].u
+    std = known.std * abs(space.slope(u))
+    if found.stopped:
+        return std, known.unresolved
+    limits = profile_limits(found, known)
+    reach = abs(space.from_unit(limits) - space.from_unit(u)).max(axis=0) / Z95
+    std = np.where((reach > _WIDER * std) & ~known.unresolved, reach, std)
+    return std, known.unresolved | (np.ptp(limits, axis=0) == 1) | too_vague(space, u, std)
 
 
 def by_name(names: Sequence[str], matrix: Array) -> dict[str, dict[str, float]]:
@@ -193,9 +209,10 @@ class Fit(Result):
         too_few = request.uncertainty is None and numbers <= len(space)
         self._uncertainty = _ASSUMED if too_few else request.uncertainty
         known = precision(problem, best.u, self._uncertainty)
-        self.std = space.design(known.std * abs(space.slope(best.u)))
+        std, unresolved = _deviations(found, known)
+        self.std = space.design(std)
         self.correlation = by_name(space.names, known.correlation)
-        self.unresolved = [name for name, vague in zip(space.names, known.unresolved, strict=True) if vague]
+        self.unresolved = [name for name, vague in zip(space.names, unresolved, strict=True) if vague]
         self.at_bound = {
             name: "min" if u < 0.5 else "max"
             for name, u, std in zip(space.names, best.u, known.std, strict=True)

@@ -9,11 +9,13 @@ from __future__ import annotations
 
 import contextlib
 from collections import deque
-from collections.abc import Generator, Iterable
+from collections.abc import Callable, Generator, Iterable
 from concurrent.futures import Future, ThreadPoolExecutor
 from dataclasses import dataclass, field, replace
+from typing import TypeVar
 
 import numpy as np
+from numpy.typing import NDArray
 
 from hbopt._kernels.misfit import Misfit
 from hbopt._kernels.trie import Annealer
@@ -28,10 +30,13 @@ _CONFIRMED = 3  # descents that must have reached the best minimum
 _FIRST_STEPS, _DOUBLINGS = 2, 5  # of a chain before its polish, for each variable
 _PLAIN_STEPS = 1000  # of a chain that has no polish, for each variable
 _ROUGH, _FINE = (1e-5, 400), (1e-9, 2000)  # a descent's tolerance, and its limit on steps
+_HELD = (1e-5, 60)  # the same along a profile, where each descent starts near its end
 _SAME_COST = 0.005
 _SAME_PLACE = 0.02  # of each variable's range
 POOR = 0.04  # of the data's mean square: a cost that may be just the plateau around a narrow minimum
 _CARRIED = 16  # minima of the thinned data that are polished on all the data
+
+_Found = TypeVar("_Found")
 
 
 @dataclass(frozen=True)
@@ -73,11 +78,18 @@ class FitSearch:
 
     def descend(self, ends: list[End], *, fine: bool = False) -> list[End]:
         """Polish these points on the present problem."""
+        return self._run(lambda misfit: _descend(misfit, ends, _FINE if fine else _ROUGH))
+
+    def descend_holding(self, points: Array, held: NDArray[np.intp]) -> Array:
+        """Polish points in place, each with one coordinate held, and return their costs."""
+        return self._run(lambda misfit: misfit.descend(points, *_HELD, held.astype(np.int32))[0])
+
+    def _run(self, work: Callable[[Misfit], _Found]) -> _Found:
         misfit = self.problem.misfit()
         # On a thread, so that Ctrl-C is heard.
         with ThreadPoolExecutor(1) as pool:
             try:
-                return pool.submit(_descend, misfit, ends, _FINE if fine else _ROUGH).result()
+                return pool.submit(work, misfit).result()
             finally:
                 misfit.cancelled = True
                 self.charge(misfit)
