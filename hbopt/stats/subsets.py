@@ -81,7 +81,7 @@ def climb(
 
 
 def _spread(errors: Array) -> Array:
-    """The standard deviation of each error, by which errors of different units compare. A constant one is never near."""
+    """The standard deviation of each error, by which unlike errors compare. A constant one is never near."""
     finite = np.isfinite(errors)
     values, count = np.where(finite, errors, 0.0), np.maximum(finite.sum(axis=0), 1)
     deviation = np.sqrt((finite * (values - values.sum(axis=0) / count) ** 2).sum(axis=0) / count)
