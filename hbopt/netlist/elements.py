@@ -22,7 +22,8 @@ from hbopt.netlist.scope import ONE, ZERO, Scope, times
 LETTERS = {
     "resistor": "r", "capacitor": "c", "inductor": "l", "coupling": "k", "vsource": "v", "isource": "i",
     "port": "p", "vcvs": "e", "cccs": "f", "vccs": "g", "ccvs": "h", "bvoltage": "b", "bcurrent": "b",
-    "tline": "t", "diode": "d", "bjt": "q", "jfet": "j", "mos1": "m",
+    "tline": "t", "diode": "d", "bjt": "q", "vbic": "q",
+    "jfet": "j", "mos1": "m",
     "statz": "z", "curtice": "z", "angelov": "z", "materka": "z",
 }  # fmt: skip
 _PASSIVES = {"r": "resistor", "c": "capacitor", "l": "inductor"}
