@@ -2,10 +2,11 @@
 
 from __future__ import annotations
 
+from hbopt.compiler import graph as g
 from hbopt.compiler.graph import Expr, Scalar, is_zero
 from hbopt.devices.base import GROUND, Builder, Device, Params, Unknown, register
 from hbopt.devices.equations import UserEquations
-from hbopt.devices.physics import THERMAL, Heat, at_least, kelvin, positive
+from hbopt.devices.physics import BOLTZMANN, THERMAL, Heat, at_least, kelvin, positive
 from hbopt.errors import InputError
 from hbopt.language.evaluate import evaluate
 from hbopt.language.parse import unparse
@@ -46,14 +47,20 @@ def _value(d: Builder, equations: UserEquations, tree: Tree) -> Scalar:
     return value
 
 
-def _source(d: Builder, p: Params, a: Unknown, b: Unknown, copies: Scalar) -> None:
+def _source(d: Builder, p: Params, a: Unknown, b: Unknown, copies: Scalar, noisy: bool = False) -> None:
     """Stamp the expression's value as a current from `a` to `b`."""
     equations, tree = UserEquations(d), d.data["expression"]
-    factor = copies * Heat.of(d, p).drift(p.tc1, p.tc2)
+    drift = Heat.of(d, p).drift(p.tc1, p.tc2)
+    factor = copies / drift if d.nominal(p.reciproctc) else copies * drift
     if isinstance(tree, Call) and tree.function == "ddt":
         equations.charge(a, b, _value(d, equations, tree.args[0]) * factor)
     else:
         equations.current(a, b, _value(d, equations, tree) * factor)
+    if noisy:
+        if not isinstance(tree, Call) or tree.function != "/" or not isinstance(tree.args[0], Probe):
+            raise InputError("noisy=1 is for a resistor, whose current is v(a,b)/resistance")
+        conductance = g.fabs(factor / _value(d, equations, tree.args[1]))
+        equations.noise(a, b, 4 * BOLTZMANN * kelvin(d, p) * conductance, "thermal")
     equations.finish()
 
 
@@ -67,13 +74,13 @@ def bcurrent(d: Builder, p: Params) -> None:
     positive(d, p, "m")
     at_least(d, p, "rpar cpar")
     a, b = d.terminals
-    _source(d, p, a, b, p.m)
+    _source(d, p, a, b, p.m, bool(d.nominal(p.noisy)))
     d.admittance(a, b, d.s * (p.cpar * p.m))
     if not is_zero(p.rpar):
         d.resistor(a, b, p.rpar / p.m, kelvin(d, p))
 
 
-_DRIFT = {"tc1": 0.0, "tc2": 0.0, **THERMAL}
+_DRIFT = {"tc1": 0.0, "tc2": 0.0, "reciproctc": 0.0, **THERMAL}
 
 register(Device("bvoltage", ("plus", "minus"), bvoltage, _DRIFT))
 register(
@@ -81,7 +88,7 @@ register(
         "bcurrent",
         ("plus", "minus"),
         bcurrent,
-        _DRIFT | {"m": 1.0, "rpar": 0.0, "cpar": 0.0},
+        _DRIFT | {"m": 1.0, "rpar": 0.0, "cpar": 0.0, "noisy": 0.0},
         harmless=frozenset({"ic"}),
     )
 )

@@ -10,6 +10,7 @@ import numpy as np
 
 from hbopt.errors import InputError, Location
 from hbopt.models.base import Array, Batch, Model
+from hbopt.models.choices import Variants
 from hbopt.netlist.circuit import Circuit, check_movable
 from hbopt.simulator.run.compiled import CircuitRequest, CompiledCircuit
 from hbopt.simulator.run.measures import Measure
@@ -48,6 +49,7 @@ class CircuitModel(Model):
         )
         self.solver = Solver(compiled := CompiledCircuit(request))
         self.outputs = compiled.outputs
+        self._variants = Variants(request)
         self.gradient_methods = ("east", "fast", "hessian") if compiled.has_hessians else ("east", "fast")
 
     def _rows(self, x: Array) -> Array:
@@ -66,7 +68,7 @@ class CircuitModel(Model):
             raise InputError(
                 f"this circuit's gradient methods are {', '.join(self.gradient_methods)}, not '{method}'"
             )
-        solved = self.solver.solve(rows, wrt, method, threads)
+        solved = self._variants.solve(self.solver, rows, wrt, method, threads)
         shape = (len(rows), self.solver.compiled.width, len(wrt))
         values, first, second = np.split(solved.values, [shape[1], shape[1] * (1 + len(wrt))], axis=1)
         return Batch(
@@ -88,6 +90,7 @@ class CircuitModel(Model):
 
     def stop(self) -> None:
         self.solver.stop()
+        self._variants.stop()
 
     @property
     def circuit(self) -> Circuit:
@@ -95,7 +98,8 @@ class CircuitModel(Model):
 
     def suits(self, row: Array) -> bool:
         """Whether the pivots and the start that were chosen at the nominal values serve this row too."""
-        return bool(self.solver.machine().run(self._rows(row[None])).ok[0])
+        rows = self._rows(row[None])
+        return bool(self._variants.own.holds(rows)[0] and self.solver.machine().run(rows).ok[0])
 
     def native(self, wrt: Sequence[int] = ()) -> Any:
         """A handle for one thread of a compiled search, which calls `.function` with `.context`.
@@ -112,8 +116,13 @@ class CircuitModel(Model):
         return twin
 
     def __getstate__(self) -> dict[str, Any]:
-        return vars(self) | {"solver": (self.solver.compiled.request, self.solver.known_predictor)}
+        return vars(self) | {
+            "solver": (self.solver.compiled.request, self.solver.known_predictor),
+            "_variants": None,
+        }
 
     def __setstate__(self, state: dict[str, Any]) -> None:
         request, predictor = state["solver"]
-        vars(self).update(state, solver=Solver(CompiledCircuit(request), predictor))
+        vars(self).update(
+            state, solver=Solver(CompiledCircuit(request), predictor), _variants=Variants(request)
+        )

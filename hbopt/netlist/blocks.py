@@ -245,6 +245,8 @@ def _words_and_values(card: Card) -> tuple[list[str], dict[str, WrittenValue]]:
     while scanner.positional:
         words.append(scanner.name("a name"))
     while name := scanner.word:
+        if card.keyword[0] == "x" and scanner.positional and scanner.end == len(scanner.text):
+            return [*words, name], values  # the subcircuit's name, after its values
         if name in values:
             raise InputError(f"'{name}' is given twice")
         values[name] = scanner.assignment()

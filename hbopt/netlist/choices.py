@@ -6,7 +6,8 @@ from collections.abc import Callable, Mapping
 from dataclasses import replace
 from typing import Any
 
-from hbopt.language.parse import substitute
+from hbopt.errors import InputError
+from hbopt.language.parse import names, substitute
 from hbopt.language.tree import Name
 from hbopt.netlist.cards import Choice, Netlist
 from hbopt.netlist.values import Nominal, definition
@@ -14,33 +15,56 @@ from hbopt.netlist.values import Nominal, definition
 Pinned = dict[str, float]  # values, by canonical name, that count in choices in place of the text's own
 
 
-def overturned(netlist: Netlist) -> Choice | None:
-    """The first choice that the present values would make the other way."""
-    nominal = Nominal(netlist)
+def overturned(netlist: Netlist, moved: Mapping[str, float] | None = None) -> Choice | None:
+    """The first choice that the present values, or the `moved` ones in their place, would make the other way."""
+    nominal, moved = Nominal(netlist, moved), moved or {}
     for choice in netlist.choices:
-        condition = substitute(choice.condition, lambda name: definition(netlist, name.name))
+        condition = substitute(
+            choice.condition, lambda n: n if n.name in moved else definition(netlist, n.name)
+        )
         if bool(nominal(condition, choice.where)) != choice.holds:
             return choice
     return None
 
 
+def check_steps(netlist: Netlist) -> None:
+    """Refuse a sweep that would need another flat circuit at some of its points."""
+    for step in [netlist.step] if netlist.step and netlist.choices else ():
+        for value in step.values if _decides(netlist, step.name) else ():
+            if choice := overturned(netlist, {step.name: value}):
+                cause = f"{choice.what} ({choice.where}) changes where {step.name} is {value:g}"
+                raise InputError(
+                    f"{cause}: a sweep must stay within one; set the value for each run", step.where
+                )
+
+
+def _decides(netlist: Netlist, name: str) -> bool:
+    todo = [used for choice in netlist.choices for used in names(choice.condition)]
+    seen = set(todo)
+    while todo:
+        behind = set(names(definition(netlist, todo.pop()))) - seen
+        seen |= behind
+        todo += behind
+    return name in seen
+
+
 def chosen_anew(
-    changed: Netlist, read: Callable[[Pinned], Netlist], pinned: Pinned
+    changed: Netlist, read: Callable[[Pinned], Netlist], pinned: Pinned, moved: Mapping[str, float]
 ) -> tuple[Netlist, Pinned]:
     """A netlist with the branches and bins that its changed values call for, and the values that were pinned.
 
     `read` gives the netlist of the original text. With `pinned`, it makes the choices that `changed` has.
+    The `moved` values count in the choices only.
     """
-    before, nominal = read(pinned), Nominal(changed)
-    pinned = {
-        name: nominal(Name(name)) for name, own in changed.params.items() if own != before.params.get(name)
-    }
-    pinned |= {name: nominal(Name(name)) for name in ("temp", "tnom")}
-    for name, element in changed.elements.items():
-        if name in before.elements:
-            own = _differences(before.elements[name].params, element.params)
-            pinned |= {f"{name}.{key}": nominal(tree) for key, tree in own.items()}
-    after = read(pinned)
+    before = read(pinned)
+    trees = {name: own.value for name, own in _differences(before.params, changed.params).items()}
+    trees |= {name: Name(name) for name in ("temp", "tnom")}
+    for name in changed.elements.keys() & before.elements.keys():
+        own = _differences(before.elements[name].params, changed.elements[name].params)
+        trees |= {f"{name}.{key}": tree for key, tree in own.items()}
+    nominal = Nominal(changed, moved)
+    pinned = {name: nominal(tree) for name, tree in trees.items()}
+    after = read(pinned := {**pinned, **moved})
     tables = {
         table: _merged(*(getattr(netlist, table) for netlist in (before, changed, after)))
         for table in ("params", "models", "elements", "spreads")

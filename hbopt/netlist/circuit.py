@@ -18,6 +18,7 @@ from hbopt.language.parse import parse
 from hbopt.language.tree import Call, Name, Number, Probe, Tree
 from hbopt.netlist import values
 from hbopt.netlist.cards import (
+    Choice,
     Element,
     HarmonicBalanceCard,
     ModelCard,
@@ -29,7 +30,7 @@ from hbopt.netlist.cards import (
     StepCard,
     Sweep,
 )
-from hbopt.netlist.choices import Pinned, chosen_anew, overturned
+from hbopt.netlist.choices import Pinned, check_steps, chosen_anew, overturned
 from hbopt.netlist.deck import MAX_NOTES
 from hbopt.netlist.reader import read_netlist
 from hbopt.netlist.rewrite import rewrite
@@ -435,8 +436,9 @@ class Circuit:
         twin = self.copy()
         values.assign(twin._netlist, {name: _tree(setting) for name, setting in settings.items()})
         if overturned(twin._netlist):
-            twin._flat, twin._pinned = chosen_anew(twin._netlist, self._read_again, self._pinned)
+            twin._flat, twin._pinned = chosen_anew(twin._netlist, self._read_again, self._pinned, {})
         refresh(twin._netlist, self._netlist)
+        check_steps(twin._netlist)
         if (step := self._netlist.step) and step.name in map(self.resolve, settings):
             warn(f"'{step.name}' is stepped, so the value that was set is not used", step.where)
         return twin
@@ -544,6 +546,18 @@ class Circuit:
 def check_movable(circuit: Circuit, names: Iterable[str]) -> None:
     """Refuse parameters that cannot differ from one row of a model to the next."""
     check_fixed(circuit._netlist, set(map(circuit.resolve, names)))
+
+
+def choices_of(circuit: Circuit) -> list[Choice]:
+    """What its values decided when it was read: the branches of `.if`, and the bins of models."""
+    return circuit._netlist.choices
+
+
+def chosen_for(circuit: Circuit, values: Mapping[str, float]) -> Circuit:
+    """A copy that keeps its values, but has the branches and bins that these call for."""
+    twin = circuit.copy()
+    twin._flat, twin._pinned = chosen_anew(twin._netlist, circuit._read_again, circuit._pinned, values)
+    return twin
 
 
 def written_into(text: str, circuit: Circuit) -> str | None:

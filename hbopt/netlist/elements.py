@@ -8,7 +8,7 @@ from collections.abc import Callable
 from hbopt.devices import DEVICES
 from hbopt.errors import InputError, suggest
 from hbopt.language.parse import substitute, subtrees
-from hbopt.language.tree import Call, Name, Probe
+from hbopt.language.tree import Call, Probe
 from hbopt.netlist import sources
 from hbopt.netlist.bins import choose_bin
 from hbopt.netlist.cards import Element
@@ -16,8 +16,8 @@ from hbopt.netlist.draft import ElementDraft
 from hbopt.netlist.hdl import connect
 from hbopt.netlist.keys import canonical_key, devices_of
 from hbopt.netlist.models import find_model, has_model, model_names
-from hbopt.netlist.scan import Card
-from hbopt.netlist.scope import ONE, ZERO, Scope, times
+from hbopt.netlist.scan import Card, WrittenValue
+from hbopt.netlist.scope import ONE, Scope, times
 
 LETTERS = {
     "resistor": "r", "capacitor": "c", "inductor": "l", "coupling": "k", "vsource": "v", "isource": "i",
@@ -88,12 +88,7 @@ def _passive(draft: ElementDraft) -> None:
             raise InputError("its model gives both r and rsh: leave one out")
         return
     tree = draft.values[key].tree
-    alone = key in "rc" and draft.values.keys() <= {key, "m", "scale", "tc1", "tc2"}
-    if (
-        alone
-        and not (draft.model and draft.model.params)
-        and any(isinstance(n, Probe) for n in subtrees(tree))
-    ):
+    if key in "rc" and any(isinstance(node, Probe) for node in subtrees(tree)):
         _dependent(draft, key)
     elif draft.model and draft.model.params.get(key, ONE) != ONE and "scale" not in draft.values:
         raise InputError(
@@ -104,18 +99,18 @@ def _passive(draft: ElementDraft) -> None:
 
 def _dependent(draft: ElementDraft, key: str) -> None:
     """Turn a resistor or a capacitor whose value depends on voltages or currents into a B source."""
-    given = {
-        name: draft.values.pop(name).tree for name in (key, "scale", "tc1", "tc2") if name in draft.values
-    }
-    value, across = times(given[key], given.get("scale", ONE)), Probe("v", tuple(draft.nodes))
-    rise = Call("-", (Name("temper"), Name("tnom")))
-    if given.keys() & {"tc1", "tc2"}:
-        slope = Call("+", (given.get("tc1", ZERO), times(given.get("tc2", ZERO), rise)))
-        value = times(value, Call("+", (ONE, times(slope, rise))))
-    draft.model = None
-    draft.behave(
-        "bcurrent", Call("/", (across, value)) if key == "r" else Call("*", (value, Call("ddt", (across,))))
-    )
+    value, across = draft.values.pop(key).tree, Probe("v", tuple(draft.nodes))
+    if scale := draft.values.pop("scale", None):
+        value = times(value, scale.tree)
+    given = draft.values.keys() | (draft.model.params if draft.model else ())
+    if others := given - {"m", "tc1", "tc2", "temp", "dtemp", "tnom", "noisy"}:
+        raise InputError(f"a value that depends on v() or i() cannot have {min(others)}=")
+    if key == "c":
+        draft.behave("bcurrent", Call("*", (value, Call("ddt", (across,)))))
+        return
+    draft.behave("bcurrent", Call("/", (across, value)))
+    if given & {"tc1", "tc2"}:
+        draft.set("reciproctc", WrittenValue(ONE, draft.scanner.taken, draft.scanner.taken))
 
 
 def _is_passive_model(draft: ElementDraft, key: str) -> bool:

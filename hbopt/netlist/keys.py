@@ -13,6 +13,12 @@ from hbopt.netlist.cards import ModelCard
 from hbopt.netlist.deck import Notes
 from hbopt.netlist.scan import Scanner, WrittenValue
 
+# What libraries written for ngspice have kept from other simulators.
+_IGNORED = {
+    "resistor": ("sw_et", "isnoisy", "p2", "q2", "p3", "q3"),
+    "diode": ("gap1", "gap2", "xw", "minr"),
+    "bjt": ("gap1", "gap2", "dcap", "ibc"),
+}
 _NUMERIC = re.compile(r"[-+.0-9{']")
 
 
@@ -75,6 +81,13 @@ def read_key(
         value = WrittenValue(Number(0.0), scanner.start, scanner.end)
         scanner.skip()
         return {"noisy": value}
+    if word in _IGNORED.get(devices[0].name, ()):
+        if scanner.assignment().tree != Number(0.0):
+            cause = (
+                f"the {devices[0].name}'s '{word}' is another simulator's; as in ngspice, it has no effect"
+            )
+            notes.warn(cause, scanner.card.where)
+        return {}
     if not any(word in device.harmless for device in devices):
         where = scanner.where
         if _NUMERIC.match(word):

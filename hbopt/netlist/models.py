@@ -93,8 +93,10 @@ def _read(scope: Scope, card: Card, name: str, heirs: tuple[str, ...]) -> ModelC
     scope.shared.terms += len(values) // 4
     check_terms(scope.shared.terms)
     params = {**base.params, **implied}
+    # Random draws keep their names from one bin to the next.
+    family = flat.rpartition(".")[0] if name in scope.block.bins.get(name.rpartition(".")[0], ()) else flat
     for key, value in values.items():
-        params[key] = scope.bind(value.tree, f"{flat}.{key}", card.where)
+        params[key] = scope.bind(value.tree, f"{family}.{key}", card.where)
         scope.place(f"{flat}.{key}", value, card)
     scope.record("models", flat, card, scanner.taken if values else None)
     return ModelCard(flat, kind, params, data, card.where)

@@ -246,7 +246,9 @@ class _Binder:
             return self.new_draw(UNIT_DRAWS[name][0])
         for scope in start.outwards():
             # In a subcircuit, r={r} means the r outside it.
-            if name in scope.params and not (scope.caller and scope.prefix + name == self.owner):
+            if name in scope.params and (
+                self.probes or not scope.caller or scope.prefix + name != self.owner
+            ):
                 scope.used.add(name)
                 return Name(scope.prefix + name)
         if name in _BUILT_IN:

@@ -11,6 +11,7 @@ from hbopt.language.parse import sum_of
 from hbopt.language.tree import Call, Number, Probe, Tree
 from hbopt.netlist.cards import WAVES
 from hbopt.netlist.draft import ElementDraft
+from hbopt.netlist.models import find_model, has_model
 from hbopt.netlist.scan import Scanner, WrittenValue
 from hbopt.netlist.scope import ONE, ZERO, times
 
@@ -114,6 +115,10 @@ def behavioural(draft: ElementDraft) -> None:
     if scanner.word not in ("v", "i") or not scanner.assigned:
         raise scanner.missing("V=expression or I=expression")
     draft.behave("bvoltage" if scanner.word == "v" else "bcurrent", scanner.assignment().tree)
+    if scanner.positional and has_model(
+        draft.scope, scanner.word
+    ):  # as a dependent resistor's is written out
+        draft.model = find_model(draft.scope, scanner.name("a model"))
     draft.take_keys()
 
 

@@ -1,10 +1,13 @@
 """Netlists as PDKs write them: conditions, bins, scaled sizes, variables in paths, and parts with a geometry."""
 
+import pickle
+
 import numpy as np
 import pytest
 
 import hbopt
 from hbopt.errors import InputError
+from hbopt.models.circuit import CircuitModel
 from tests.helpers import ngspice
 from tests.helpers.netlists import meaning, read
 
@@ -134,3 +137,69 @@ C2 b 0 oxide l={length}
     text = text.replace(" ac=3k", "")
     noise = hbopt.simulate(hbopt.Circuit.parse(text + ".noise v(b) v1 dec 1 1 1g")).noise.output
     np.testing.assert_allclose(noise, ngspice.output_noise(text, "v(b) v1 dec 1 1 1g"), rtol=1e-6)
+
+
+def test_each_row_of_a_model_gets_its_own_bin_with_its_gradient():
+    text = (
+        BINS.replace("vto=0.5", "vto={agauss(0.5, 1, 1)}").replace("vto=1", "vto={agauss(1, 1, 1)}")
+        + " | .op"
+    )
+    model = CircuitModel(read(text), ["width", "nn.vto.draw", "nn.1.kp"], {"i": "-op.i(vd)"})
+    rows = np.array(
+        [[2e-6, 0, 1e-4], [6e-6, 0, 1e-4], [3e-6, 0.1, 2e-4], [8e-6, 0.1, 2e-4], [30e-6, 0, 1e-4]]
+    )
+    batch = pickle.loads(pickle.dumps(model)).evaluate(rows, wrt=[2, 0], method="hessian", threads=1)
+    right = np.array([1e-4, 0.75e-4, 3e-4 * 0.81, 4e-4 * 0.16])
+    np.testing.assert_allclose(batch.values[:4, 0], right, rtol=1e-6)
+    slopes = np.c_[right / rows[:4, 2] * [1, 0, 1, 0], right / rows[:4, 0]]
+    np.testing.assert_allclose(batch.gradients[:4, 0], slopes, rtol=1e-6)
+    np.testing.assert_allclose(batch.hessians[:4, 0, 0, 1], slopes[:, 0] / rows[:4, 0], rtol=1e-6)
+    assert not batch.ok[4] and "no bin of the model nn holds w = 30" in batch.failures[4]
+
+
+def test_each_row_gets_its_own_branch_but_a_sweep_must_keep_to_one():
+    model = CircuitModel(read(LADDER.format(1) + " | .op"), ["mode", "i1"], {"v": "op.v(a)"})
+    rows = np.array([[3, 1], [0, 2], [1, 1], [2, 1], [4, 2]], float)
+    np.testing.assert_allclose(model.evaluate(rows, threads=1).values[:, 0], [30, 10, 10, 20, 60])
+    assert len(hbopt.simulate(read(LADDER.format(3) + " | .step mode list 3 4")).points) == 2
+    with pytest.raises(InputError, match=r"the branch of an \.if in x1 .* changes where mode is 2"):
+        read(LADDER.format(3) + " | .step mode list 3 2")
+
+
+def test_a_corner_chooses_a_section_of_a_library_that_a_variable_finds(tmp_path, monkeypatch):
+    part = ".subckt part p\n.if (r > 1)\nR1 p 0 r\n.else\nR1 p 0 7\n.endif\n.ends\n"
+    (tmp_path / "a.lib").write_text(
+        "".join(f".lib {name}\n.param r={r}\n{part}.endl\n" for name, r in (("tt", 1), ("ss", 3)))
+    )
+    (tmp_path / "a.cir").write_text('title\n.lib "$MY_PDK/a.lib" tt\nI1 0 a 1\nX1 a part\n.op\n')
+    monkeypatch.setenv("MY_PDK", str(tmp_path))
+    corners = {"typical": {}, "slow": {"sections": {"tt": "ss"}}, "other": {"r": 5}}
+    study = hbopt.Study(tmp_path / "a.cir", measures={"v": "op.v(a)"}, corners=corners)
+    np.testing.assert_allclose(study.evaluate().measures["v"], [7, 3, 5])
+
+
+@ngspice.needs_ngspice
+def test_a_resistor_that_depends_on_its_voltage_with_a_model_and_a_parameter_of_its_own_name():
+    text = """poly
+.subckt poly a b
+.param rbody=2k
+rbody a b r={rbody*(1 + 0.1*v(a,b))} tc1=2m tc2=1e-5 m=2 noisy=1
+.ends
+V1 in 0 3 ac 1
+R1 in a 1k
+X1 a 0 poly
+.temp 90
+"""
+    right = ngspice.operating_point(text)["v(a)"]
+    modelled = (
+        text.replace(" r={", " body r={").replace(" tc1=2m tc2=1e-5", "") + ".model body r tc1=2m tc2=1e-5\n"
+    )
+    for circuit in (
+        hbopt.Circuit.parse(text),
+        hbopt.Circuit.parse(hbopt.Circuit.parse(modelled).to_spice(flat=True)),
+    ):
+        assert volts(circuit) == pytest.approx(right, rel=1e-7)
+    result = hbopt.simulate(hbopt.Circuit.parse(text + ".ac list 1k\n.noise v(a) v1 list 1k"))
+    conductance = 1e-3 + (3 - right) / 1e3 / right
+    density = np.sqrt(4 * 1.38064852e-23 * 363.15 * conductance) * 1e3 * abs(result.ac.v["a"][0])
+    assert result.noise.output[0] == pytest.approx(density, rel=1e-7, abs=0)

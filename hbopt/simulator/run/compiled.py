@@ -62,7 +62,9 @@ class CircuitRequest:
     where: Mapping[str, Location] = field(default_factory=dict)
 
 
-def _override(x: Scalar, nominal: float, how: str | None) -> Override:
+def override(x: Scalar, nominal: float, how: str | None) -> Override:
+    """Put `x` in a parameter's place; with `how`, move its own expression as far as `x` is from `nominal`."""
+
     def value(written: Callable[[], Scalar]) -> Scalar:
         if how is None or (not isinstance(base := written(), Expr) and base == nominal):
             return x
@@ -96,7 +98,7 @@ class CompiledCircuit:
     def _points(self) -> list[SweepPoint]:
         request, circuit, space = self.request, self.request.circuit, self._space
         overrides = {
-            name: _override(space.input(name, value), nominal, request.follow.get(name))
+            name: override(space.input(name, value), nominal, request.follow.get(name))
             for name, nominal, value in zip(request.parameters, request.nominal, self.at, strict=True)
         }
         if circuit.step is None:
@@ -112,7 +114,7 @@ class CompiledCircuit:
         return [
             SweepPoint(
                 space,
-                ParameterScope(circuit, overrides | {stepped: _override(value, value, None)}),
+                ParameterScope(circuit, overrides | {stepped: override(value, value, None)}),
                 f" at {circuit.step.name} = {engineering(value, unit)}",
             )
             for value in circuit.step.values
