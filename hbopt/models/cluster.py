@@ -7,6 +7,7 @@ when a worker dies. Work on the same rows gives the same result on any worker, s
 from __future__ import annotations
 
 import contextlib
+import logging
 import pickle
 import threading
 import time
@@ -26,6 +27,7 @@ from hbopt.models.chunks import GRAIN, TICK, ChunkJob, on_threads
 T = TypeVar("T")
 
 _CONNECT_SECONDS = 10
+_SILENT_SECONDS = 60  # after which a scheduler that does not answer counts as lost
 _TASK_SECONDS = 0.25  # long beside the scheduler's cost for a task, short for stopping
 _MOST_CHUNKS = 16  # in one task, which bounds its memory
 _FEW_ROWS = 8  # which take less time here than the way to a worker
@@ -48,10 +50,29 @@ def connect(scheduler: Any) -> Iterator[Any]:
         client = distributed.Client(scheduler, timeout=_CONNECT_SECONDS, set_as_default=False)
     except (OSError, ValueError, TypeError) as error:
         raise InputError(f"cannot reach a Dask scheduler at '{address}': {error}") from None
+    with _without_tracebacks():
+        try:
+            yield client
+        finally:
+            with contextlib.suppress(OSError, CancelledError):  # the scheduler may be gone
+                client.close(timeout=_CONNECT_SECONDS)
+
+
+@contextlib.contextmanager
+def _without_tracebacks() -> Iterator[None]:
+    """Keep Dask from logging how it fails to reconnect: the `SolveError` says that the scheduler is lost."""
+
+    def plain(record: logging.LogRecord) -> bool:
+        return not record.exc_info
+
+    loggers = [logging.getLogger(f"distributed.{name}") for name in ("client", "batched", "core")]
+    for logger in loggers:
+        logger.addFilter(plain)
     try:
-        yield client
+        yield
     finally:
-        client.close()
+        for logger in loggers:
+            logger.removeFilter(plain)
 
 
 def spread(
@@ -136,6 +157,7 @@ class _Remote:
     @contextlib.contextmanager
     def _reported(self) -> Iterator[None]:
         from distributed import KilledWorker
+        from distributed.comm import CommClosedError
 
         try:
             yield
@@ -144,7 +166,8 @@ class _Remote:
         except ImportError as error:
             raise SolveError(f"a worker of the cluster lacks a module: {error}") from None
         except (Exception, CancelledError) as error:
-            if isinstance(error, CancelledError | ConnectionError) or self._client.status != "running":
+            lost = CancelledError | ConnectionError | CommClosedError | TimeoutError
+            if isinstance(error, lost) or self._client.status != "running":
                 raise SolveError("the connection to the Dask scheduler was lost") from None
             raise
 
@@ -152,7 +175,7 @@ class _Remote:
         """How many tasks the cluster runs at once; at least one."""
         if (now := time.monotonic()) > self._counted + 1:
             with self._reported():
-                self._threads = sum(self._client.nthreads().values())
+                self._threads = sum(self._client.nthreads(callback_timeout=_SILENT_SECONDS).values())
             self._counted = now
             if self._threads:
                 self._staffed = now

@@ -12,6 +12,8 @@ import functools
 import numbers
 import os
 import sys
+import threading
+import time
 from collections.abc import Callable
 from concurrent.futures import ThreadPoolExecutor
 from typing import TYPE_CHECKING, Any
@@ -31,7 +33,8 @@ WALKERS = 8  # as many as the simulator has lanes
 _BUDGET = 10_000  # evaluations for each variable
 _CHAIN = 2_500  # evaluations for each variable that one chain should have
 _MOST_CHAINS = 16
-_STAGES = 50  # of a run; between them the callback is called, and Ctrl-C is heard
+_STAGES = 50  # of a run; between them the callback is called
+_BURST_SECONDS = 0.03
 
 
 class _Spent(Exception):
@@ -230,15 +233,21 @@ def tree_anneal(
     keys = np.random.default_rng(seed).integers(2**63, size=count).tolist()
     annealers = [Annealer(lower, upper, steps, key, walkers) for key in keys]
     native, stage = _native(fun, size, args), -(-steps // _STAGES)
-    heard = np.inf
+    heard, leaving = np.inf, threading.Event()
 
     def advance(annealer: Annealer) -> None:
         if native is None:
             for _ in range(min(stage, steps - annealer.done)):
                 annealer.step(objective.rows)
-        elif not annealer.run(native.address, 0, stage):
-            objective.rows(annealer.candidates)  # to raise what the compiled call has caught
-            raise RuntimeError("fun raised an exception")
+            return
+        # Ctrl-C is not heard in compiled code, so that runs for a moment at a time.
+        end, burst = min(annealer.done + stage, steps), 1
+        while annealer.done < end and not leaving.is_set():
+            began = time.monotonic()
+            if not annealer.run(native.address, 0, min(burst, end - annealer.done)):
+                objective.rows(annealer.candidates)  # to raise what the compiled call has caught
+                raise RuntimeError("fun raised an exception")
+            burst *= 4 if time.monotonic() - began < _BURST_SECONDS else 1
 
     def stops(context: int) -> bool:
         nonlocal heard
@@ -251,7 +260,8 @@ def tree_anneal(
             return True
 
     stopped = False
-    with ThreadPoolExecutor(threads) as pool:
+    with ThreadPoolExecutor(threads) as pool, contextlib.ExitStack() as stack:
+        stack.callback(leaving.set)
         while annealers[0].done < steps and not stopped:
             list((pool.map if native and min(threads, count) > 1 else map)(advance, annealers))
             for values, points in (annealer.best for annealer in annealers):
