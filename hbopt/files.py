@@ -10,15 +10,16 @@ import secrets
 import shutil
 import unicodedata
 from collections.abc import Callable, Iterable, Iterator, Sequence
-from contextlib import contextmanager
+from contextlib import AbstractContextManager, ExitStack, contextmanager, suppress
 from contextvars import ContextVar
 from pathlib import Path
-from typing import Any, BinaryIO, TypeAlias
+from typing import Any, BinaryIO, TypeAlias, TypeVar
 
 from hbopt.errors import InputError, Location, suggest
 from hbopt.units import parse_number
 
 PathLike: TypeAlias = "str | os.PathLike[str]"
+T = TypeVar("T")
 
 MAX_FILE_BYTES = 64 * 2**20
 MAX_TABLE_CELLS = 2_000_000
@@ -33,22 +34,70 @@ _MARKS = (
 _WINDOWS = {0xDC00 + byte: bytes([byte]).decode("cp1252", "replace") for byte in range(128, 256)}
 
 
-_watcher: ContextVar[Callable[[Path], None]] = ContextVar("watcher", default=lambda path: None)
+# Saved simulations: a file in one of our own formats, the arrays of a Monte Carlo run, a folder of the cache.
+_OWN_FORMAT = re.compile(rb'\W*"format":\s*"hbopt ')
+_RUN_ARRAYS = re.compile(r"(state|outcomes-\d+)\.npz")
+_CACHE_FOLDER = re.compile(r"v\d+-[0-9a-f]{24}(-\d+)?")
+
+_watchers: ContextVar[tuple[Callable[[Path], None], ...]] = ContextVar("watchers", default=())
+_inputs: ContextVar[tuple[Callable[[], Iterable[Path]], ...]] = ContextVar("inputs", default=())
 
 
 @contextmanager
-def watching(watcher: Callable[[Path], None]) -> Iterator[None]:
-    """Tell `watcher` of each path before it is looked for or read. It may refuse by raising `InputError`."""
-    token = _watcher.set(watcher)
+def _adding(variable: ContextVar[tuple[T, ...]], item: T) -> Iterator[None]:
+    token = variable.set((*variable.get(), item))
     try:
         yield
     finally:
-        _watcher.reset(token)
+        variable.reset(token)
+
+
+def watching(watcher: Callable[[Path], None]) -> AbstractContextManager[None]:
+    """Tell `watcher` of each path before it is looked for or read. It may refuse by raising `InputError`."""
+    return _adding(_watchers, watcher)
+
+
+def _announce(path: Path) -> None:
+    for watcher in _watchers.get():
+        watcher(path)
+
+
+def protecting(inputs: Callable[[], Iterable[Path]]) -> AbstractContextManager[None]:
+    """Keep all writing off the files that `inputs` lists. It is called only when a file is about to be replaced."""
+    return _adding(_inputs, inputs)
+
+
+def same_file(one: PathLike | None, other: PathLike | None) -> bool:
+    """Whether two paths lead to one file that exists, by whatever links."""
+    try:
+        return one is not None and other is not None and os.path.samefile(one, other)
+    except (OSError, ValueError):
+        return False
+
+
+def check_replaceable(path: PathLike) -> None:
+    """Refuse to write over saved simulations, or over an input that is being protected."""
+    if not os.path.isfile(path):
+        return
+    real, head = Path(os.path.realpath(path)), b""
+    with suppress(OSError), open(real, "rb") as file:
+        head = file.read(100)
+    if (
+        _OWN_FORMAT.match(head)
+        or _CACHE_FOLDER.fullmatch(real.parent.name)
+        or (_RUN_ARRAYS.fullmatch(real.name) and real.with_name("run.json").exists())
+    ):
+        cause = "this file holds saved simulations"
+    elif any(same_file(path, other) for inputs in _inputs.get() for other in list(inputs())):
+        cause = "this file is an input"
+    else:
+        return
+    raise InputError(f"{cause}, so it is left as it is; name another to write", Location(os.fspath(path)))
 
 
 def read_text(path: PathLike) -> str:
     """The text of a file in UTF-8, UTF-16, UTF-32 or Windows-1252, with `\\n` for every line end."""
-    _watcher.get()(Path(path))
+    _announce(Path(path))
     where = Location(os.fspath(path))
     try:
         with open(path, "rb") as file:
@@ -100,7 +149,7 @@ def _reason(error: Exception) -> str:
 def find_file(name: str, folder: Path, where: Location | None = None) -> Path:
     """The file that a netlist or study in `folder` calls `name`, which may be spelt as on Windows."""
     try:
-        _watcher.get()(folder / name)
+        _announce(folder / name)
         for spelling in (name, name.replace("\\", "/")):
             path = folder / os.path.expanduser(spelling)
             if path.is_file():
@@ -126,8 +175,14 @@ def _folded(name: str) -> str:
 
 
 @contextmanager
-def replacing(path: PathLike) -> Iterator[BinaryIO]:
-    """A binary file that takes the place of `path` once it is whole. A failure leaves `path` as it was."""
+def replacing(path: PathLike, *, own: bool = False) -> Iterator[BinaryIO]:
+    """A binary file that takes the place of `path` once it is whole. A failure leaves `path` as it was.
+
+    Every file is written through here, and none replaces an input or saved simulations. `own` lifts that, for
+    a writer that updates the very file from which it was read.
+    """
+    if not own:
+        check_replaceable(path)
     try:
         if os.path.exists(path) and not os.path.isfile(path):  # a device or a pipe must not be replaced
             with open(path, "wb") as stream:
@@ -151,9 +206,36 @@ def replacing(path: PathLike) -> Iterator[BinaryIO]:
         raise InputError(f"cannot be written: {_reason(error)}", Location(os.fspath(path))) from None
 
 
-def write_atomic(path: PathLike, content: str | bytes) -> None:
+@contextmanager
+def locked(path: Path, busy: str) -> Iterator[None]:
+    """Keep other jobs off a file, or raise `InputError(busy)` if one has it. The lock dies with the process.
+
+    Writing replaces the file, so the lock is on another beside it. Where none can be had, as in a read-only
+    folder or on a network file system without locks, the job goes on without.
+    """
+    import fcntl
+
+    real = Path(os.path.realpath(path))
+    lock = real.with_name(f".{real.name[:200]}.lock")
+    with ExitStack() as stack:
+        try:
+            while True:
+                handle = os.open(lock, os.O_RDWR | os.O_CREAT | os.O_NOFOLLOW, 0o666)
+                stack.callback(os.close, handle)
+                fcntl.flock(handle, fcntl.LOCK_EX | fcntl.LOCK_NB)
+                if os.fstat(handle).st_nlink:  # else its last holder has just removed it
+                    stack.callback(lock.unlink, missing_ok=True)
+                    break
+        except BlockingIOError:
+            raise InputError(busy, Location(os.fspath(path))) from None
+        except OSError:
+            pass
+        yield
+
+
+def write_atomic(path: PathLike, content: str | bytes, *, own: bool = False) -> None:
     """Write a file (text as UTF-8) so that a failure leaves any earlier one as it was."""
-    with replacing(path) as file:
+    with replacing(path, own=own) as file:
         file.write(content.encode("utf-8", "replace") if isinstance(content, str) else content)
 
 

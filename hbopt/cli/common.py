@@ -8,7 +8,7 @@ import os
 import re
 import shlex
 import sys
-from collections.abc import Iterator, Mapping, Sequence
+from collections.abc import Callable, Iterator, Mapping, Sequence
 from pathlib import Path
 from typing import TYPE_CHECKING, Annotated, overload
 
@@ -16,6 +16,7 @@ import typer
 
 from hbopt.cli import output
 from hbopt.errors import InputError, Location, require
+from hbopt.files import check_replaceable, protecting, same_file
 
 if TYPE_CHECKING:
     from hbopt.api import Study
@@ -24,8 +25,15 @@ if TYPE_CHECKING:
 
 
 def writable(path: Path | None) -> Path | None:
-    """Refuse a path that cannot be written now, and not after the work is done."""
+    """The callback of every option that names a file to write. It refuses now, and not after the work is done."""
     if path is not None:
+        run = output.current.get()
+        run.outputs.setdefault(path, False)
+        words = (word.partition("=")[2] if word.startswith("--") else word for word in run.arguments[1:])
+        if sum(os.path.realpath(word) == os.path.realpath(path) for word in words if word) > 1 and (
+            os.path.isfile(path) or not os.path.exists(path)
+        ):
+            raise InputError("the command names this file twice; name another to write", Location(str(path)))
         if os.path.isdir(path):
             raise InputError("this is a folder; name a file to write", Location(str(path)))
         if not os.path.isdir(path.parent):
@@ -33,6 +41,23 @@ def writable(path: Path | None) -> Path | None:
         if not os.access(path.parent, os.W_OK):
             raise InputError(f"the folder '{path.parent}' cannot be written to", Location(str(path)))
     return path
+
+
+def _netlist_output(path: Path | None) -> Path | None:
+    if path is not None:
+        output.current.get().outputs[path] = True
+    return writable(path)
+
+
+def check_outputs(written_back: Path | None = None) -> None:
+    """Refuse an output that would replace an input. Only `-o` may name the netlist `written_back`."""
+    for path, is_netlist in output.current.get().outputs.items():
+        if not (is_netlist and same_file(path, written_back)):
+            check_replaceable(path)
+
+
+def _own_netlist(study: Study) -> Path | None:
+    return None if study.subject.netlist is None else study.subject.netlist.path
 
 
 def _reportable(path: Path | None) -> Path | None:
@@ -71,7 +96,11 @@ AllowRun = Annotated[bool, typer.Option("--allow-run", help="Let the study run t
 Output = Annotated[
     Path | None,
     typer.Option(
-        "--output", "-o", metavar="FILE", callback=writable, help="Write the netlist with the new values."
+        "--output",
+        "-o",
+        metavar="FILE",
+        callback=_netlist_output,
+        help="Write the netlist with the new values.",
     ),
 ]
 Scheduler = Annotated[
@@ -141,13 +170,20 @@ def load_study(
     harmonics: str | None = None,
     allow_run: bool = False,
     devices: Sequence[Path] | None = None,
+    written_back: Callable[[Study], Path | None] = _own_netlist,
 ) -> Study:
-    """The study as the options change it."""
+    """The study as the options change it. From here on, no output of the command can replace one of its files.
+
+    `written_back` gives the one netlist that `-o` may name.
+    """
     from hbopt.api import Study
 
     values = parse_settings(settings)
     load_devices(devices)
-    return Study.load(path, allow_run=allow_run).with_values(values).with_harmonics(harmonics)
+    study = Study.load(path, allow_run=allow_run).with_values(values).with_harmonics(harmonics)
+    output.current.get().stack.enter_context(protecting(study.inputs))
+    check_outputs(written_back(study))
+    return study
 
 
 def load_circuit(
@@ -158,7 +194,9 @@ def load_circuit(
 
     if path.suffix.lower() != ".toml":
         load_devices(devices)
-        return Circuit.load(path).with_values(parse_settings(settings)), None
+        circuit = Circuit.load(path).with_values(parse_settings(settings))
+        check_outputs()
+        return circuit, None
     study = load_study(path, settings, devices=devices)
     if study.circuit is None:
         raise InputError("this study has no netlist of its own to simulate", Location(str(path)))

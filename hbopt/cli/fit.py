@@ -10,7 +10,7 @@ import typer
 
 from hbopt.cli import common
 from hbopt.cli.output import note
-from hbopt.errors import InputError, Location, warn
+from hbopt.errors import InputError, warn
 
 
 def register(app: typer.Typer) -> None:
@@ -69,8 +69,6 @@ def command(
             warn(
                 f"--set {name} moves only a start, which a fit does not use; take it out of [variables] to hold it"
             )
-    if tolerances is not None and tolerances.exists() and tolerances.samefile(path):
-        raise InputError("this is the study itself; name another file for --tolerances", Location(str(path)))
     with common.progress() as callback:
         result = study.fit(
             data or None,

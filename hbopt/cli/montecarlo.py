@@ -216,7 +216,9 @@ def replay(
         raise InputError("say which run the outcome is from: --run FOLDER, or the --seed that it printed")
     if sampler == "lhs" and n is None:
         raise InputError("the outcomes of lhs depend on the run's length: give its -n")
-    study = common.load_study(path, settings, harmonics=harmonics, allow_run=allow_run, devices=devices)
+    study = common.load_study(
+        path, settings, harmonics=harmonics, allow_run=allow_run, devices=devices, written_back=lambda _: None
+    )
     if netlist is not None and study.circuit is None:
         raise InputError("this study has no netlist of its own to write", study.where())
     if run is not None:

@@ -15,7 +15,7 @@ from pathlib import Path
 from typing import Any, TextIO
 
 from hbopt.errors import Location
-from hbopt.files import watching
+from hbopt.files import protecting, watching
 
 
 @dataclass
@@ -26,6 +26,8 @@ class Invocation:
     stdout: TextIO
     warnings: list[str] = field(default_factory=list)
     files: set[Path] = field(default_factory=set)  # all that were looked for or read
+    outputs: dict[Path, bool] = field(default_factory=dict)  # the files to write; true for a netlist
+    stack: contextlib.ExitStack = field(default_factory=contextlib.ExitStack)  # left when the command ends
     answered: bool = False  # whether the JSON object is out
 
 
@@ -49,7 +51,7 @@ def session(arguments: list[str]) -> Iterator[None]:
     try:
         with warnings.catch_warnings(), contextlib.redirect_stdout(sys.stderr if quiet else sys.stdout):
             warnings.showwarning = show_warning
-            with watching(run.files.add):
+            with watching(run.files.add), protecting(lambda: run.files), run.stack:
                 yield
     finally:
         current.reset(token)

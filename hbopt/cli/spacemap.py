@@ -63,6 +63,7 @@ def command(
     as_json: common.Json = False,
 ) -> None:
     """Optimize an expensive model in a few simulations, guided by a cheap one."""
+    from hbopt.tasks.mapping.fine import fine_netlist
     from hbopt.tasks.mapping.space_map import SpaceMapping, check_yield_options
 
     told = tell is not None or failed
@@ -71,7 +72,9 @@ def command(
     if at and not told:
         raise InputError("--at goes with --tell or --failed; to set a parameter, use --set")
     count = common.parse_count(outcomes)
-    study = common.load_study(path, settings, harmonics=harmonics, allow_run=allow_run, devices=devices)
+    study = common.load_study(
+        path, settings, harmonics=harmonics, allow_run=allow_run, devices=devices, written_back=fine_netlist
+    )
     check_yield_options(study, count, tolerances or ())
     options: dict[str, Any] = {"state": state, "budget": budget, "seed": seed, "threads": threads}
     options |= {"converge": converge or None, "calibrate": calibrate or None, "center": center}

@@ -13,7 +13,7 @@ from typing import Any, Generic, Literal, TypeVar
 from hbopt.devices import BUILT_IN, DEVICES
 from hbopt.devices.base import register
 from hbopt.errors import Location, warn
-from hbopt.files import PathLike, plain_lines, read_text, write_atomic
+from hbopt.files import PathLike, plain_lines, protecting, read_text, same_file, watching, write_atomic
 from hbopt.language.parse import parse
 from hbopt.language.tree import Call, Name, Number, Probe, Tree
 from hbopt.netlist import values
@@ -101,6 +101,7 @@ class Circuit:
     def __init__(self, title: str = "") -> None:
         self.path: Path | None = None
         self._folder = Path.cwd()
+        self._read_files: frozenset[Path] = frozenset()
         self._texts = [f"* {' '.join(title.split())}\n"]  # what `_flat` was, or is yet to be, read from
         self._networks: dict[str, Any] = {}
         self._flat: Netlist | None = None
@@ -167,8 +168,17 @@ class Circuit:
     def _netlist(self) -> Netlist:
         return self._flat or self._read()
 
+    @property
+    def inputs(self) -> list[Path]:
+        """Its own file, and all that it includes or reads."""
+        self._netlist  # noqa: B018  # which reads what was added
+        return [*([self._folder / self.path.name] if self.path else []), *self._read_files]
+
     def _read(self) -> Netlist:
-        netlist, deck = read_netlist("".join(self._texts), self._name, self._folder, self._networks)
+        files: list[Path] = []
+        with watching(files.append):
+            netlist, deck = read_netlist("".join(self._texts), self._name, self._folder, self._networks)
+        self._read_files = frozenset(map(Path.absolute, files))
         self._flat, self._pinned = netlist, {}
         deck.notes.issue_warnings()
         if skipped := list(deck.notes.skipped):
@@ -498,7 +508,8 @@ class Circuit:
         ----------
         path : str or path-like
             The file. Those that the netlist includes are named so that they are found from there, and a
-            scikit-rf `Network` is saved beside it as a Touchstone file.
+            scikit-rf `Network` is saved beside it as a Touchstone file. It may be the circuit's own file, but
+            none that it includes.
         flat : bool, optional
             As for `to_spice`.
 
@@ -510,9 +521,10 @@ class Circuit:
 
         folder = Path(path).absolute().parent
         text = self._spice(folder, flat=flat)
+        with protecting(lambda: self.inputs):
+            write_atomic(path, text, own=self.path is not None and same_file(path, self.inputs[0]))
         for name, network in self._networks.items():
             write_touchstone(folder / name, network)
-        write_atomic(path, text)
 
     def _spice(self, folder: Path | None, *, flat: bool) -> str:
         netlist = self._netlist

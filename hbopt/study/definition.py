@@ -6,12 +6,13 @@ import copy
 import os
 from collections.abc import Mapping, Sequence
 from functools import cached_property
+from pathlib import Path
 from typing import TYPE_CHECKING, Any, Self, TypeVar
 
 import numpy as np
 
 from hbopt.errors import InputError, Location, suggest
-from hbopt.files import read_text
+from hbopt.files import protecting, read_text
 from hbopt.models.base import Array, Model
 from hbopt.study import tables as study_tables
 from hbopt.study.file import Source, read_toml
@@ -295,7 +296,15 @@ class Definition:
         --------
         >>> study.save_netlist("best.cir", study.optimize().design)
         """
-        self.subject.save(self.with_values(at), path)
+        with protecting(self.inputs):
+            self.subject.save(self.with_values(at), path)
+
+    def inputs(self) -> list[Path]:
+        """The study's file, and all that any of its tasks may read."""
+        from hbopt.study.inputs import named_files
+
+        tables = self._tables | {"netlist": self.subject.netlist}
+        return [*filter(None, [self.path]), *named_files(tables, self.source.folder)]
 
     # What the tasks build on
 

@@ -74,6 +74,6 @@ def save(drafts: Mapping[Document, str]) -> list[str]:
             raise InputError("this file is read-only, so nothing was saved", Location(str(document.path)))
     for document, text in changed.items():
         raw = document._encoded(text)
-        write_atomic(document.path, raw)
+        write_atomic(document.path, raw, own=True)
         document._raw, document.text = raw, text
     return [document.path.name for document in changed]

@@ -119,7 +119,7 @@ def test_a_design_without_a_netlist_is_saved_as_param_cards(tmp_path):
     assert (
         Circuit.parse((tmp_path / "values.inc").read_text() + "R1 a 0 {top}\nV1 a 0 1\n").value("r1") == 1400
     )
-    with pytest.raises(InputError, match="would replace this netlist"):
+    with pytest.raises(InputError, match="this file is an input"):
         study.save_netlist(tmp_path / "divider.cir")
 
 

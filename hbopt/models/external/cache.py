@@ -63,7 +63,7 @@ class Cache:
     def _write(self, path: Path, entry: dict[str, Any]) -> None:
         try:
             self._folder.mkdir(parents=True, exist_ok=True)
-            write_atomic(path, json.dumps(entry))
+            write_atomic(path, json.dumps(entry), own=True)
         except (OSError, ValueError) as error:
             if not self._warned:
                 self._warned = True

@@ -10,7 +10,6 @@ import os
 import weakref
 from collections.abc import Collection, Iterable, Iterator, Mapping, Sequence
 from dataclasses import replace
-from pathlib import Path
 from typing import TYPE_CHECKING, Any
 
 import numpy as np
@@ -90,15 +89,10 @@ def bench_circuits(study: Definition) -> Iterator[tuple[Circuit, Mapping[str, An
 
 def save_design(study: Definition, path: str | os.PathLike[str]) -> None:
     """Write the study's own netlist at the starting values; without one, these values as `.param` cards."""
-    own, tables = read_benches(study)
+    own, _ = read_benches(study)
     if (circuit := own_circuit(study, own)) is not None:
         circuit.save(path)
         return
-    inputs = [table.subject for table in (own, *tables) if isinstance(table.subject, Path)]
-    if os.path.exists(path) and any(os.path.samefile(path, file) for file in inputs):
-        raise InputError(
-            "a list of .param cards would replace this netlist; name another file", Location(str(path))
-        )
     values = {variable.name: variable.start for variable in study.variables} | study.settings
     cards = [f".param {name}={spice_number(value)}" for name, value in values.items()]
     settled = {name.lower() for name in values}

@@ -12,7 +12,7 @@ from hbopt.files import PathLike, write_atomic
 from hbopt.results import Callback, Cell, Figure, Progress, Quantity, Result, Table, Trace, labelled
 from hbopt.tasks.fitting.precision import correlation_of
 from hbopt.tasks.fitting.problem import FitProblem
-from hbopt.tasks.fitting.result import Fit, by_name, correlation_table, protect, save_touchstone
+from hbopt.tasks.fitting.result import Fit, by_name, correlation_table, protected, save_touchstone
 from hbopt.tasks.fitting.search import Effort, FitSearch, distinct, search
 
 _ALIKE = 1.5  # the factor on a device's own lowest cost within which the set's common minimum is preferred
@@ -154,8 +154,8 @@ class FitSet(Result):
         --------
         >>> study.fit(each=True).save("mean.cir")
         """
-        protect(path, self._files)
-        self._study.save_netlist(path, self.design)
+        with protected(self._study, self._files):
+            self._study.save_netlist(path, self.design)
         return [Path(path)]
 
     def save_touchstone(self, path: PathLike) -> list[Path]:
@@ -175,7 +175,8 @@ class FitSet(Result):
         --------
         >>> study.fit(each=True).save_touchstone("fitted.s2p")
         """
-        return save_touchstone(path, self._files)
+        with protected(self._study, self._files):
+            return save_touchstone(path, self._files)
 
     def save_tolerances(self, path: PathLike) -> list[Path]:
         """Write `[tolerances]` and `[[correlations]]`, to be added to a study of the mean netlist.
@@ -194,7 +195,6 @@ class FitSet(Result):
         --------
         >>> study.fit(each=True).save_tolerances("spread.toml")
         """
-        protect(path, self._files)
         lines = [f"# The spread of {len(self.devices)} fitted devices.", "[tolerances]"]
         for name, entry in self.tolerances.items():
             lines += [
@@ -206,7 +206,8 @@ class FitSet(Result):
             lines += [f"  {[round(x, 12) for x in row.values()]}," for row in self.correlation.values()] + [
                 "]"
             ]
-        write_atomic(path, "\n".join(lines) + "\n")
+        with protected(self._study, self._files):
+            write_atomic(path, "\n".join(lines) + "\n")
         return [Path(path)]
 
     def to_dict(self) -> dict[str, Any]:

@@ -2,8 +2,8 @@
 
 from __future__ import annotations
 
-import os
 from collections.abc import Iterable, Sequence
+from contextlib import AbstractContextManager
 from dataclasses import dataclass, field
 from pathlib import Path
 from typing import Any
@@ -11,12 +11,13 @@ from typing import Any
 import numpy as np
 from numpy.typing import NDArray
 
-from hbopt.errors import InputError, Location, require
-from hbopt.files import PathLike
+from hbopt.errors import require
+from hbopt.files import PathLike, check_replaceable, protecting
 from hbopt.models.base import Array
 from hbopt.netlist.ports import renormalize
 from hbopt.results import Cell, Figure, Quantity, Result, Table, Trace
 from hbopt.stats.intervals import Z95
+from hbopt.study.definition import Definition
 from hbopt.tasks.fitting.data import Complex, Measurement
 from hbopt.tasks.fitting.figures import comparison
 from hbopt.tasks.fitting.precision import Precision, precision, too_vague
@@ -127,12 +128,10 @@ def correlation_table(correlation: dict[str, dict[str, float]]) -> list[Table]:
     return [Table("Correlations", ("", *names[:-1]), rows[1:])]
 
 
-def protect(path: PathLike, files: Iterable[FittedFile]) -> None:
-    """Refuse to write over a measurement."""
-    for file in files:
-        source = file.measurement.original.path
-        if source and source.exists() and os.path.exists(path) and os.path.samefile(path, source):
-            raise InputError("this is the measured file, which is left as it is", Location(os.fspath(path)))
+def protected(study: Definition, files: Iterable[FittedFile]) -> AbstractContextManager[None]:
+    """Keep writing off the study's files, and off the measurements, which may have been given in their place."""
+    measured = [path for file in files if (path := file.measurement.original.path)]
+    return protecting(lambda: [*study.inputs(), *measured])
 
 
 def _paths(path: PathLike, files: Sequence[FittedFile]) -> list[Path]:
@@ -142,7 +141,7 @@ def _paths(path: PathLike, files: Sequence[FittedFile]) -> list[Path]:
         [path.with_name(f"{path.stem}-{file.name}{path.suffix}") for file in files] if files[1:] else [path]
     )
     for target in paths:
-        protect(target, files)
+        check_replaceable(target)
     return paths
 
 
@@ -291,16 +290,17 @@ class Fit(Result):
         --------
         >>> study.fit().save("fitted.cir")
         """
-        protect(path, self.files)
-        if not self._request.separate:
-            self._study.save_netlist(
-                path, self.design | (self.files[0].measurement.settings if not self.files[1:] else {})
-            )
-            return [Path(path)]
-        paths = _paths(path, self.files)
-        for target, file in zip(paths, self.files, strict=True):
-            self._study.save_netlist(target, file.measurement.settings | file.design)
-        return paths
+        with protected(self._study, self.files):
+            if not self._request.separate or not self.files[1:]:
+                own = self.files[0]
+                self._study.save_netlist(
+                    path, self.design if self.files[1:] else own.measurement.settings | own.design
+                )
+                return [Path(path)]
+            paths = _paths(path, self.files)
+            for target, file in zip(paths, self.files, strict=True):
+                self._study.save_netlist(target, file.measurement.settings | file.design)
+            return paths
 
     def save_touchstone(self, path: PathLike) -> list[Path]:
         """Write the fitted S-parameters, at the data's frequencies and reference impedances.
@@ -319,7 +319,8 @@ class Fit(Result):
         --------
         >>> study.fit().save_touchstone("fitted.s2p")
         """
-        return save_touchstone(path, self.files)
+        with protected(self._study, self.files):
+            return save_touchstone(path, self.files)
 
     def to_dict(self) -> dict[str, Any]:
         return {

@@ -14,7 +14,7 @@ from typing import TYPE_CHECKING, Any
 
 import numpy as np
 
-from hbopt.errors import InputError, Location, suggest
+from hbopt.errors import InputError, suggest
 from hbopt.files import write_atomic
 from hbopt.language.parse import parse, subtrees
 from hbopt.language.tree import Name, Probe
@@ -202,14 +202,17 @@ class Fine:
             return f"{type(error).__name__}: {error}"
 
 
+def fine_netlist(study: Definition) -> Path | None:
+    """The file of the fine model, if that is a netlist which hbopt simulates."""
+    table = read_bench(study, ("fine",), _OWN_KEYS)
+    return table.subject if table.kind == "netlist" and isinstance(table.subject, Path) else None
+
+
 def save_design(study: Definition, path: str | os.PathLike[str]) -> None:
     """Write the fine netlist at the study's starting values; without one, these values as `.param` cards."""
     bench = read_bench(study, ("fine",), _OWN_KEYS)
     if (circuit := own_circuit(study, bench)) is not None:
         circuit.save(path)
         return
-    inputs = [study.path, study.circuit and study.circuit.path, bench.subject]
-    if os.path.exists(path) and any(isinstance(f, Path) and os.path.samefile(path, f) for f in inputs):
-        raise InputError("a list of .param cards would replace this file; name another", Location(str(path)))
     cards = [f".param {variable.name}={spice_number(variable.start)}" for variable in study.variables]
     write_atomic(path, "\n".join(["* The fine model's design, from hbopt", *cards, ""]))

@@ -12,6 +12,7 @@ from typing import TYPE_CHECKING, Any, Generic, cast
 import numpy as np
 
 from hbopt.errors import InputError
+from hbopt.files import protecting
 from hbopt.results import Cell, Figure, Quantity, Result, Table, Trace
 from hbopt.study.definition import AnyStudy
 from hbopt.study.response import Response
@@ -115,13 +116,14 @@ class SpaceMapped(Result, Generic[AnyStudy]):
         self.study, self.history, self.seed = study, list(history), seed
         self.message, self.converged, self.next_design = message, converged, next_design
         self.fine_evaluations, self.new_evaluations = len(history), new_evaluations
-        self._search, self._best, mapper = search, search.best, search.mapper
-        self.design, self.coarse_design = study.space.design(self._best.design), optimum.design
+        best, mapper = search.best, search.mapper
+        self._surrogate, self._matched = search.deferred_surrogate(best), str(search.match)
+        self.design, self.coarse_design = study.space.design(best.design), optimum.design
         self.mapping = mapper.mapping
         self.iterations = mapper.iterations
         steps = np.array([step / np.linalg.norm(step) for step in mapper.steps])
         self._directions = int(np.linalg.matrix_rank(steps, tol=0.2)) if steps.size else 0
-        row = search.row(self._best)
+        row = search.row(best)
         given = {n: o for n, o in coarse.outputs.items() if not np.isnan(row[o.columns]).all()}
         self.response, self._first, self._ideal = (
             Response(study.specs, given, values, study.units)
@@ -142,7 +144,7 @@ class SpaceMapped(Result, Generic[AnyStudy]):
     @cached_property
     def mapped(self) -> AnyStudy:
         """The study at `design`, with the mapped coarse model standing in for the fine one. Any task works."""
-        return cast("AnyStudy", self._search.surrogate(self._best))
+        return cast("AnyStudy", self._surrogate())
 
     def monte_carlo(
         self, n: int | None = None, *, tolerance: str | None = None, **options: Any
@@ -188,7 +190,8 @@ class SpaceMapped(Result, Generic[AnyStudy]):
         --------
         >>> study.space_map().save("fine_design.cir")
         """
-        save_design(self.study.with_values(self.design), path)
+        with protecting(self.study.inputs):
+            save_design(self.study.with_values(self.design), path)
 
     def to_dict(self) -> dict[str, Any]:
         keys = ("yield", "interval", "outcomes", "passed", "unconverged", "failures", "seed")
@@ -202,7 +205,7 @@ class SpaceMapped(Result, Generic[AnyStudy]):
             "mapping": self.mapping.tolist(),
             "mapped_directions": self._directions,
             "coarse_design": dict(self.coarse_design),
-            "matched": str(self._search.match),
+            "matched": self._matched,
             "iterations": self.iterations,
             "converged": self.converged,
             "message": self.message,
@@ -223,7 +226,7 @@ class SpaceMapped(Result, Generic[AnyStudy]):
         summary: list[tuple[str, Cell]] = [
             ("Specs met", self.specs_met),
             ("Fine simulations", f"{self.fine_evaluations} ({notes})" if notes else self.fine_evaluations),
-            ("Matched", str(self._search.match)),
+            ("Matched", self._matched),
             ("Mapping", f"measured in {self._directions} of {len(names)} directions"),
             ("Finished" if self.converged else "Stopped", self.message),
         ]

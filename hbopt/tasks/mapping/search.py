@@ -8,6 +8,7 @@ from __future__ import annotations
 
 from collections.abc import Callable
 from dataclasses import replace
+from functools import partial
 
 import numpy as np
 from numpy.linalg import norm
@@ -114,11 +115,15 @@ class MappingSearch:
 
     def surrogate(self, anchor: MappedPoint) -> Definition:
         """The study through the mapping, exact at `anchor`."""
+        return self.deferred_surrogate(anchor)()
+
+    def deferred_surrogate(self, anchor: MappedPoint) -> Callable[[], Definition]:
+        """What builds `surrogate` later. It holds nothing of the fine model, and so can be pickled."""
         assert self.match is not None
         points = sorted(self.mapper.points, key=lambda point: point is not anchor)
         mapping = LinearMap(anchor.design, anchor.z * self._scale, self.mapper.mapping)
         designs, rows = np.array([p.design for p in points]), np.array([self.row(p) for p in points])
-        return mapped_study(self._coarse, mapping, designs, rows, self._scale, self.match.magnitudes)
+        return partial(mapped_study, self._coarse, mapping, designs, rows, self._scale, self.match.magnitudes)
 
     def run(self) -> str:
         """Map, then correct what mapping alone leaves. Say why it ended."""

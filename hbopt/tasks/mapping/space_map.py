@@ -4,6 +4,7 @@ from __future__ import annotations
 
 import os
 from collections.abc import Mapping, Sequence
+from contextlib import AbstractContextManager, nullcontext
 from functools import cached_property
 from pathlib import Path
 from typing import Any, Generic
@@ -11,6 +12,7 @@ from typing import Any, Generic
 import numpy as np
 
 from hbopt.errors import InputError, Location, SolveError, suggest, warn
+from hbopt.files import locked
 from hbopt.models.base import Array
 from hbopt.models.external.readings import Measured
 from hbopt.optimize.mapping.space_mapper import MappingStopped, default_budget, natural_scale
@@ -131,6 +133,10 @@ class SpaceMapping(Generic[AnyStudy]):
         --------
         >>> mapping.tell("run3.s2p", at={"w1": "0.38m"})
         """
+        with self._locked():
+            self._tell(data, at)
+
+    def _tell(self, data: Any, at: Mapping[str, float | str] | None) -> None:
         store = self._store
         store.load()
         design = self._told_design(at or {})
@@ -253,7 +259,16 @@ class SpaceMapping(Generic[AnyStudy]):
         space = self._study.space
         return natural_scale(np.array(list(self._optimum.design.values())), space.min, space.max)
 
+    def _locked(self) -> AbstractContextManager[None]:
+        """Have the state file alone, as two searches would each run every fine simulation."""
+        busy = "another space mapping is using this file; wait for it to end, or name another with --state"
+        return nullcontext() if self._path is None else locked(self._path, busy)
+
     def _advance(self) -> MappingSearch:
+        with self._locked():
+            return self._pass()
+
+    def _pass(self) -> MappingSearch:
         """Make a pass, unless the last one still holds."""
         if self._store.load() or self._search is None:
             optimum = np.array(list(self._optimum.design.values()))

@@ -132,5 +132,5 @@ class Store:
             "pending": None if pending is None else self._named(pending),
         }
         text = json.dumps({"format": FORMAT, "version": VERSION, "models": self._others | {self._model: own}})
-        write_atomic(self.path, text)
+        write_atomic(self.path, text, own=True)
         self._text = text

@@ -7,6 +7,7 @@ from collections.abc import Mapping
 from typing import TYPE_CHECKING, Any
 
 from hbopt.errors import InputError
+from hbopt.files import check_replaceable, protecting
 from hbopt.language.parse import names
 from hbopt.results import Cell, Figure, Quantity, Result, Table
 from hbopt.stats.samplers import Sampler
@@ -69,7 +70,9 @@ class Outcome(Result):
         """
         if self.circuit is None:
             raise InputError("this study has no netlist of its own to write", self._study.where())
-        self.circuit.save(path)
+        with protecting(self._study.inputs):
+            check_replaceable(path)  # an outcome is no new design, to be written back to the study's netlist
+            self.circuit.save(path)
 
     def to_dict(self) -> dict[str, Any]:
         own = {"outcome": self.outcome, "seed": self.seed, "values": self.values, "converged": self.converged}

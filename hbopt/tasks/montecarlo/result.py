@@ -9,6 +9,7 @@ import numpy as np
 from numpy.typing import NDArray
 
 from hbopt.errors import InputError
+from hbopt.files import protecting
 from hbopt.results import Cell, Figure, Quantity, Result, Table, plain
 from hbopt.stats.tally import COUNT, FAILED, HIGH, LOW, MEAN, PASSED, SQUARES, UNCONVERGED
 from hbopt.tasks.arguments import whole_number
@@ -147,7 +148,8 @@ class MonteCarlo(Result):
         --------
         >>> study.monte_carlo(1000, keep=True).export("outcomes.csv")
         """
-        export.write(self._run, path)
+        with protecting(list if self._study is None else self._study.inputs):
+            export.write(self._run, path)
 
     def replay(self, outcome: int) -> Outcome:
         """Simulate one outcome again. It need not have been kept.

@@ -226,7 +226,7 @@ class Folder:
 
     def _write(self, name: str, content: bytes) -> None:
         try:
-            write_atomic(self.path / name, content)
+            write_atomic(self.path / name, content, own=True)
         except InputError as error:
             raise InputError(
                 f"{name} {error.cause}. {self._saved:,} outcomes are saved; run again to go on from there",

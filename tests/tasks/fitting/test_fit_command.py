@@ -102,7 +102,7 @@ def test_bad_input(folder, capsys, file, old, new, message):
 def test_never_writes_over_the_measurement(folder, capsys):
     before = (folder / "hbt.s2p").read_bytes()
     assert main(["fit", "hbt.toml", "--chains", "1", "--touchstone", "hbt.s2p"]) == 2
-    assert "this is the measured file" in capsys.readouterr().err
+    assert "name another to write" in capsys.readouterr().err
     assert main(["fit", "hbt.toml", "--tolerances", "hbt.toml"]) == 2
     assert (folder / "hbt.s2p").read_bytes() == before
 
