@@ -8,7 +8,7 @@ PYTEST := OMP_NUM_THREADS=1 OPENBLAS_NUM_THREADS=1 $(BIN)/pytest -n auto --dist 
 QUICK := $(wildcard tests/test_*.py) $(addprefix tests/,release language netlist touchstone simulator stats study \
 	reference/test_references.py)
 
-.PHONY: demo test quick lint bench asan fuzz install-check clean
+.PHONY: demo test quick lint bench asan fuzz install-check lowest clean
 .SECONDARY:
 
 demo: $(VENV)/with-plot
@@ -38,6 +38,9 @@ fuzz: $(VENV)/with-fuzz
 
 install-check: $(VENV)/with-test
 	tools/check-install $(BIN)/python $(KINDS)
+
+lowest:
+	tools/check-lowest $(PYTHON) $(or $(TESTS),-n auto --dist worksteal)
 
 clean:
 	rm -rf $(VENV) build out *.egg-info hbopt/_kernels/*.so
