@@ -20,6 +20,18 @@ def results_of_the_tasks(study: hbopt.Study) -> None:
     assert_type(hbopt.Study.load("doubler.toml"), hbopt.Study)
 
 
+def results_of_a_simulation() -> None:
+    result = hbopt.simulate("doubler.cir")
+    print(
+        result.op.v["out"],
+        result.hb.v["out"][1],
+        result.ac.frequencies[0],
+        result.sp.k.min(),
+        result.noise.nf[0],
+    )
+    print(result.hb.volts)  # type: ignore[union-attr]
+
+
 def mistakes(study: hbopt.Study) -> None:
     """An unused `type: ignore` is itself an error."""
     print(study.optimize("minimax").conflicts)  # type: ignore[attr-defined]

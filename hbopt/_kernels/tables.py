@@ -11,11 +11,13 @@ from enum import IntEnum
 from pathlib import Path
 from typing import NamedTuple
 
-#: What an instruction computes from its operands a, b and c.
+#: What an instruction computes from its operands a, b and c. Those from MOVE on work on blocks of cells:
+#: see tape.pxi and sparse.pxi.
 Opcode = IntEnum(
     "Opcode",
     "ADD SUB MUL MUL_ADD MUL_SUB SUB_MUL DIV GATE GATE_ADD WHERE LESS LESS_EQUAL MIN MAX "
-    "ATAN2 COPY NEG ABS SQRT EXP LOG SIN COS TANH FLOOR ACCUMULATE",
+    "ATAN2 COPY NEG ABS SQRT EXP LOG SIN COS TANH FLOOR ACCUMULATE "
+    "MOVE CALL LU_FACTOR LU_SOLVE LU_FOLD LU_UNFOLD LU_TRANSPOSED",
     start=0,
 )
 
@@ -171,6 +173,34 @@ class Monomial(NamedTuple):
 
     parent: int
     parameter: int
+
+
+class Place(NamedTuple):
+    """A cell of a sparse matrix's row, or of a vector, and where its value is in the workspace."""
+
+    cell: int
+    address: int
+    follows: int  # as in an operand
+
+
+class SparseMatrix(NamedTuple):
+    """A sparse matrix with its rows and columns in the order of their pivots."""
+
+    rows: int
+    pivots: int
+    width: int  # of a vector: the count of rows or of columns, whichever is larger
+    samples: int
+    slots: int  # sets of factors that are kept: one, or one for each sample
+    size: int  # cells in a set
+    factors: int  # address; so are the next three
+    held: int  # for each slot, 1 more than the sample whose factors it holds
+    work: int
+    scales: int
+    starts: int  # the offset of the table of each row's first entry in the factors; so are the rest
+    diagonals: int  # each row's first entry after its multipliers
+    columns: int
+    first_entries: int  # each row's first place
+    entries: int  # the places of the matrix itself
 
 
 def declarations() -> str:

@@ -8,21 +8,22 @@ registers, so that a loop stays in the cache.
 
 from __future__ import annotations
 
-from collections import Counter
+from collections import Counter, defaultdict
 from collections.abc import Sequence
 from dataclasses import dataclass, field
-from typing import TypeAlias
+from typing import Any, TypeAlias
 
 import numpy as np
 
-from hbopt._kernels.layout import OPCODES, RUN, BalancePlan, Program, pack
-from hbopt._kernels.tables import CodeRange, Instruction, Operand, Step
-from hbopt.compiler.graph import PER_OUTCOME, PER_SAMPLE, Expr, Scalar
+from hbopt._kernels.layout import OPCODES, RUN, BalancePlan, Program
+from hbopt._kernels.tables import CodeRange, Opcode, Operand, Step
+from hbopt.compiler.code import Code, Line
+from hbopt.compiler.graph import PER_OUTCOME, PER_SAMPLE, Compound, Expr, Operation, Scalar
 from hbopt.compiler.workspace import Workspace
 
 Targets: TypeAlias = Sequence[tuple[Scalar, int]]  # values, each with the address it goes to
 
-_UNUSED = (Operand(0, 0, 0),) * 3
+_WHOLE = 1 << 30  # a strip that holds any number of samples
 # By an operation, the position of an argument, and that argument's operation
 _FUSED = {
     ("add", 0, "mul"): "mul_add", ("add", 1, "mul"): "mul_add", ("sub", 0, "mul"): "mul_sub",
@@ -49,6 +50,18 @@ class Loop:
     place: CodeRange = field(default_factory=CodeRange)
 
 
+@dataclass(eq=False)
+class Invocation:
+    """One call of an operation with many results in a program. The operation fills in the last two fields."""
+
+    node: Compound
+    count: int  # of samples
+    results: list[tuple[Any, Operand]] = field(default_factory=list)  # those that are used, by their keys
+    args: list[Operand] = field(default_factory=list)
+    code: list[Line] = field(default_factory=list)
+    strip: int = _WHOLE  # the most samples that should go through it at a time
+
+
 class Assembler:
     """The code generator: it collects the steps of one program, in the order in which they run."""
 
@@ -60,7 +73,9 @@ class Assembler:
         self._computed: dict[int, Loop] = {}
         self._operands: dict[int, Operand] = {}  # of the values that have cells of their own
         self._constants: list[tuple[int, np.ndarray | float]] = []
-        self._code: list[Instruction] = []
+        self.code = Code()
+        self._invocations: dict[int, Invocation] = {}
+        self._wrappers: list[tuple[Loop, Sequence[Line | Loop]]] = []
         self._registers = (0, 0)  # address and size
 
     def step(self, kind: int, count: int = 0, start: int = 0, stop: int = 0) -> None:
@@ -87,9 +102,35 @@ class Assembler:
 
     def keep(self, values: Sequence[Scalar]) -> list[int]:
         """Compute single values now, and return their addresses."""
-        numbers = self._numbering.of(values)
+        numbers = self._numbering.of([value for value in values if isinstance(value, Expr)])
         self._schedule(numbers, Loop(1), {})
-        return [self._own_cells(number, 1)[0] for number in numbers]
+        fixed = np.array([value for value in values if not isinstance(value, Expr)], dtype=float)
+        self._constants.append((first := self.space.reserve(len(fixed)), fixed))
+        cells = iter(range(first, first + len(fixed))), (self._own_cells(number, 1)[0] for number in numbers)
+        return [next(cells[isinstance(value, Expr)]) for value in values]
+
+    def pin(self, values: Sequence[Expr], address: int) -> None:
+        """Declare that the cells from `address` will hold these values, so that no loop computes them."""
+        for k, number in enumerate(self._numbering.of(values)):
+            self._operands[number], self._computed[number] = _cells(address + k, False), Loop(1)
+
+    def wrap(self, *parts: Loop | tuple[int, int, int]) -> Loop:
+        """A loop that calls other loops, and between them copies blocks: each a target, a source and a length."""
+        lines = [
+            part if isinstance(part, Loop) else (Opcode.MOVE, *[_cells(n, False) for n in part])
+            for part in parts
+        ]
+        self._wrappers.append((wrapper := Loop(1), lines))
+        return wrapper
+
+    def subroutine(self, leaves: Sequence[Expr], address: int, stores: Targets) -> CodeRange:
+        """Write code with registers of its own, which finds its `leaves` in the cells from `address`."""
+        inner = Assembler(self.space)
+        inner.code, inner._constants = self.code, self._constants
+        inner.pin(leaves, address)
+        loop = inner._loop(1, stores, (), inner._computed)
+        inner.assemble()
+        return loop.place
 
     def _loop(self, count: int, stores: Targets, sums: Targets, computed: dict[int, Loop]) -> Loop:
         numbers = self._numbering.of([value for value, _ in (*stores, *sums)])
@@ -101,23 +142,40 @@ class Assembler:
 
     def _schedule(self, roots: Sequence[int], loop: Loop, computed: dict[int, Loop]) -> None:
         """Give every value under `roots` that is not computed yet to `loop`, or to one just before it."""
-        varies, args = self._numbering.varies, self._numbering.args
+        numbering = self._numbering
+        ops, args, nodes, varies = numbering.ops, numbering.args, numbering.nodes, numbering.varies
         hoisted = loop if loop.count == 1 and computed is self._computed else Loop(1)
-        stack = [(root, loop) for root in reversed(roots)]
+        stack, outside = [(root, loop) for root in reversed(roots)], Loop(1)
         while stack:
             number, user = stack.pop()
             sampled = varies[number] & PER_SAMPLE
             owners = computed if sampled else self._computed
             owner = owners.get(number)
-            if owner is None and args[number] and varies[number] & PER_OUTCOME:
+            if owner is None and ops[number] != "leaf" and varies[number] & PER_OUTCOME:
                 owner = owners[number] = loop if sampled else hoisted
-                owner.order.append(number)
-                stack.extend([(arg, owner) for arg in args[number]])
+                if isinstance(
+                    node := nodes[number], Compound
+                ):  # its arguments and results are not in registers
+                    self._invoke(number, node, owner)
+                    stack.extend([(arg, outside) for arg in args[number]])
+                else:
+                    owner.order.append(number)
+                    stack.extend([(arg, owner) for arg in args[number]])
             if owner is not user and number not in self._operands:
                 self._own_cells(number, loop.count)
         if hoisted.order and hoisted is not loop:
             self._loops.append(hoisted)
             self.steps.append(hoisted)
+
+    def _invoke(self, number: int, node: Compound, loop: Loop) -> None:
+        """Note a call, or a result that its call has to leave, in whichever loop that runs."""
+        call = number if node.op == "call" else self._numbering.args[number][0]
+        if call not in self._invocations:
+            self._invocations[call] = Invocation(node if call == number else node.call, loop.count)
+        if call == number:
+            loop.order.append(number)
+        else:
+            self._invocations[call].results.append((node.key, self._own_cells(number, loop.count)))
 
     def _own_cells(self, number: int, count: int) -> Operand:
         if number not in self._operands:
@@ -125,6 +183,9 @@ class Assembler:
             if node in self.space.addresses:
                 address = self.space.addresses[node]
             else:
+                assert self._numbering.ops[number] != "leaf" or not varies & PER_OUTCOME, (
+                    f"{node} has no value here"
+                )
                 address = self.space.reserve(count if varies & PER_SAMPLE else 1)
                 if not varies & PER_OUTCOME:
                     self._constants.append((address, self.space.nominal.of([node])[0]))
@@ -180,21 +241,37 @@ class Assembler:
                 needed = max(needed, registers[result] + 1)
 
         strip = loop.count if loop.count < 16 else 16 if needed <= 24 else 8
+        calls = self._invocations
+        strip = min([strip, *[calls[result].strip for op, result, _ in operations if op == "call"]])
         if needed * strip > self._registers[1]:
             self._registers = (self.space.reserve(needed * strip), needed * strip)
         local.update(
             {number: Operand(self._registers[0] + k * strip, 1, 0) for number, k in registers.items()}
         )
-        start, own = len(self._code), self._operands
+        lines: list[Line] = []
+        own = self._operands
         for op, result, operands in operations:
-            places = [local.get(number) or own[number] for number in (result, *operands)]
-            self._code.append(Instruction(OPCODES[op], *places, *_UNUSED[len(operands) :]))
-        loop.place = CodeRange(start, len(self._code), strip)
+            if op == "call":
+                lines += calls[result].code
+            else:
+                lines.append(
+                    (OPCODES[op], *[local.get(number) or own[number] for number in (result, *operands)])
+                )
+        loop.place = self.code.write(lines, strip)
 
     def assemble(self) -> None:
         """Write the code of all loops. No step may be added after this."""
+        alike: dict[Operation, list[Invocation]] = defaultdict(list)
+        for number, invocation in sorted(self._invocations.items()):
+            invocation.args = [self._operands[arg] for arg in self._numbering.args[number]]
+            alike[invocation.node.operation].append(invocation)
+        for operation, invocations in alike.items():
+            operation.prepare(self, invocations)
         for loop in self._loops:
             self._assemble(loop)
+        for wrapper, parts in self._wrappers:
+            lines = [(Opcode.CALL, part.place) if isinstance(part, Loop) else part for part in parts]
+            wrapper.place = self.code.write(lines, _WHOLE)
 
     def program(self, outputs: Sequence[int], balances: Sequence[BalancePlan]) -> Program:
         values = [np.atleast_1d(value) for _, value in self._constants]
@@ -202,7 +279,7 @@ class Assembler:
             np.arange(at, at + len(part)) for (at, _), part in zip(self._constants, values, strict=True)
         ]
         return Program(
-            code=pack(self._code),
+            code=self.code.array(),
             steps=[
                 Step(RUN, step.count, step.place) if isinstance(step, Loop) else step for step in self.steps
             ],

@@ -2,10 +2,10 @@
 
 from __future__ import annotations
 
-from collections.abc import Callable, Collection, Iterable, Sequence
+from collections.abc import Callable, Collection, Iterable, Mapping, Sequence
 
 from hbopt.compiler import graph as g
-from hbopt.compiler.graph import Expr, Scalar, is_zero
+from hbopt.compiler.graph import Compound, Expr, Scalar, is_zero
 
 _FLAT = frozenset({"floor", "less", "less_equal"})
 
@@ -79,13 +79,31 @@ class Derivatives:
         return [known.get(root, 0.0) for root in roots]
 
 
-def _chain(node: Expr, slopes: Sequence[Scalar]) -> Scalar:
+class Tangents:
+    """Forward-mode differentiation along one direction, in which each leaf moves at its rate in `rates`."""
+
+    def __init__(self, rates: Mapping[Expr, Expr]) -> None:
+        self._known: dict[Scalar, Scalar] = dict(rates.items())
+
+    def of(self, roots: Sequence[Scalar]) -> list[Scalar]:
+        """The rate of each root. A leaf whose rate turns out to be zero has no effect, even through infinity."""
+        known = self._known
+        for node in g.walk(roots, lambda node: node in known or node.op in _FLAT):
+            if node not in known:
+                slopes = [known.get(arg, 0.0) for arg in node.args]
+                known[node] = 0.0 if node.op in _FLAT else _chain(node, slopes, lambda a, b: g.gate(a, b))
+        return [known.get(root, 0.0) for root in roots]
+
+
+def _chain(node: Expr, slopes: Sequence[Scalar], times: Callable[[Scalar, Scalar], Scalar] = g.mul) -> Scalar:
+    if isinstance(node, Compound):
+        return node.operation.chain(node, slopes)
     if node.op == "where":
         return g.where(node.args[0], slopes[1], slopes[2])
     result: Scalar = 0.0
     for position, slope in enumerate(slopes):
         if not is_zero(slope):
-            result = g.add(result, _scaled(node, position, slope, g.mul))
+            result = g.add(result, _scaled(node, position, slope, times))
     return result
 
 
@@ -118,6 +136,10 @@ def pull_back(
             continue
         if not node.args or node.varies & only != only:
             found[node] = weight
+            continue
+        if isinstance(node, Compound):
+            for arg, slope in node.operation.partials(node, weights):
+                weights[arg] = g.add(weights[arg], g.gate(weight, slope))
             continue
         for position, arg in enumerate(node.args):
             if arg in weights:

@@ -9,8 +9,13 @@ from __future__ import annotations
 import itertools
 import math
 import operator
-from collections.abc import Callable, Iterable, Mapping, Sequence
-from typing import Any, TypeAlias
+from abc import ABC, abstractmethod
+from collections.abc import Callable, Collection, Iterable, Mapping, Sequence
+from typing import TYPE_CHECKING, Any, TypeAlias
+
+if TYPE_CHECKING:
+    from hbopt.compiler.assemble import Assembler, Invocation
+    from hbopt.compiler.numeric import Values
 
 Scalar: TypeAlias = "Expr | float"
 
@@ -46,6 +51,10 @@ class Expr:
 
     def __repr__(self) -> str:
         return f"<{self.name if self.op == 'leaf' else self.op}>"
+
+    def rebuilt(self, args: Sequence[Scalar]) -> Scalar:
+        """The same operation on other arguments."""
+        return OPERATIONS[self.op](*args)
 
     def __bool__(self) -> bool:
         raise TypeError("an expression has no truth value; use where(condition, a, b)")
@@ -103,6 +112,47 @@ class Expr:
 
 
 _OPERANDS = (Expr, float, int)
+
+
+class Compound(Expr):
+    """A node of an operation with many results: a "call" on its arguments, or the "result" `key` of a call."""
+
+    __slots__ = ("key", "operation")
+
+    def __init__(
+        self, op: str, args: tuple[Scalar, ...], varies: int, operation: Operation, key: Any = None
+    ) -> None:
+        super().__init__(op, args, varies)
+        self.operation, self.key = operation, key
+
+    @property
+    def call(self) -> Compound:
+        """The call that this is a result of."""
+        assert isinstance(self.args[0], Compound)
+        return self.args[0]
+
+    def rebuilt(self, args: Sequence[Scalar]) -> Scalar:
+        return Compound(self.op, tuple(args), self.varies, self.operation, self.key)
+
+
+class Operation(ABC):
+    """What the passes of the compiler need to know of an operation with many results."""
+
+    @abstractmethod
+    def evaluate(self, results: Sequence[Compound], values: Values) -> list[Any]:
+        """The numbers of some results, given those of the leaves."""
+
+    @abstractmethod
+    def prepare(self, program: Assembler, invocations: Sequence[Invocation]) -> None:
+        """Write what all calls in one program share, and give each its code."""
+
+    def chain(self, node: Compound, slopes: Sequence[Scalar]) -> Scalar:
+        """The forward derivative of a call or a result, given those of its arguments."""
+        raise NotImplementedError
+
+    def partials(self, result: Compound, wanted: Collection[Scalar]) -> list[tuple[Scalar, Scalar]]:
+        """Those arguments of a result's call that are `wanted`, each with the result's derivative by it."""
+        raise NotImplementedError
 
 
 def leaf(name: str, varies: int = PER_OUTCOME, rule: Callable[[Expr], Scalar] | None = None) -> Expr:
@@ -305,5 +355,5 @@ def substitute(roots: Sequence[Scalar], values: Mapping[Expr, Scalar]) -> list[S
         if node in values:
             new[node] = values[node]
         elif any(arg in new for arg in node.args):
-            new[node] = OPERATIONS[node.op](*[new.get(arg, arg) for arg in node.args])
+            new[node] = node.rebuilt([new.get(arg, arg) for arg in node.args])
     return [new.get(root, root) for root in roots]

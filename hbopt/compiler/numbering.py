@@ -6,7 +6,7 @@ from collections.abc import Sequence
 from typing import Any
 
 from hbopt.compiler import graph as g
-from hbopt.compiler.graph import Expr, Scalar
+from hbopt.compiler.graph import Compound, Expr, Scalar
 
 
 class Numbering:
@@ -37,7 +37,7 @@ class Numbering:
     def of(self, roots: Sequence[Scalar]) -> list[int]:
         """The number of each root. Nodes that are new enter the table."""
         numbers, known = self._numbers, self._known
-        for node in g.walk(roots, numbers.__contains__):
+        for node in g.walk([root for root in roots if root not in numbers], numbers.__contains__):
             if node in numbers:
                 continue
             op, args = node.op, tuple(map(known, node.args))
@@ -45,6 +45,9 @@ class Numbering:
                 self._add(node, op, args, node)
             elif op == "copy":
                 numbers[node] = args[0]
+            elif isinstance(node, Compound):
+                own = (node.operation, node.key, args)
+                numbers[node] = numbers[own] if own in numbers else self._add(own, op, args, node)
             else:
                 key = (op, args[1], args[0]) if op in ("add", "mul") and args[0] > args[1] else (op, *args)
                 numbers[node] = numbers[key] if key in numbers else self._add(key, op, args, node)

@@ -8,7 +8,7 @@ from typing import Any
 import numpy as np
 
 from hbopt.compiler import graph as g
-from hbopt.compiler.graph import PER_SAMPLE, Expr, Scalar
+from hbopt.compiler.graph import PER_OUTCOME, PER_SAMPLE, Compound, Expr, Scalar
 
 ON_ARRAYS: dict[str, Callable[..., Any]] = {
     "add": np.add, "sub": np.subtract, "mul": np.multiply, "div": np.divide, "neg": np.negative,
@@ -26,14 +26,38 @@ class Values(dict[Any, Any]):
     Set the leaves; `of` computes the rest and remembers them.
     """
 
+    arrays = PER_SAMPLE  # the nodes whose values are arrays
+
     def of(self, roots: Sequence[Scalar]) -> list[Any]:
-        with np.errstate(all="ignore"):
-            for node in g.walk(roots, self.__contains__):
-                if node not in self:
-                    operations = ON_ARRAYS if node.varies & PER_SAMPLE else g.OPERATIONS
-                    self[node] = operations[node.op](*[self.get(arg, arg) for arg in node.args])
+        if new := [root for root in roots if isinstance(root, Expr) and root not in self]:
+            with np.errstate(all="ignore"):
+                self._fill(g.walk(new, self.__contains__))
         return [self.get(root, root) for root in roots]
+
+    def _fill(self, nodes: Sequence[Expr]) -> None:
+        for node in nodes:
+            if node in self or node.op == "call":
+                continue
+            if isinstance(node, Compound):  # all results of one operation are worked out together
+                alike = [
+                    other
+                    for other in nodes
+                    if isinstance(other, Compound)
+                    and other.op == "result"
+                    and other.operation is node.operation
+                    and other not in self
+                ]
+                self.update(zip(alike, node.operation.evaluate(alike, self), strict=True))
+            else:
+                operations = ON_ARRAYS if node.varies & self.arrays else g.OPERATIONS
+                self[node] = operations[node.op](*[self.get(arg, arg) for arg in node.args])
 
     def number(self, value: Scalar) -> float:
         """The value of one expression that does not vary by sample."""
         return float(self.of([value])[0] if isinstance(value, Expr) else value)
+
+
+class Columns(Values):
+    """The values of graphs for many rows at once: every leaf is set to an array."""
+
+    arrays = PER_OUTCOME | PER_SAMPLE

@@ -26,6 +26,8 @@ class Workspace:
         self.nominal = Values()
         self.numbering = Numbering()
         self.derivatives = Derivatives()
+        #: Values whose nominal numbers decided what was compiled; the code is for rows at which they are the same.
+        self.assumptions: list[Expr] = []
 
     def reserve(self, cells: int) -> int:
         """The address of a new block of this many cells."""

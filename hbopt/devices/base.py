@@ -55,7 +55,17 @@ class Builder(Protocol):
     gmin: float  # conductance that SPICE puts across each junction
 
     def nominal(self, value: Scalar) -> float:
-        """The nominal number behind a parameter expression, for checks. Raise `InputError` if it is bad."""
+        """The nominal number behind a parameter expression, for checks and choices.
+
+        Ask for conditions, as in `nominal(less(0, w))`: instances and points of a sweep share their code only
+        where they get the same answers. Raise `InputError` if a value is bad.
+        """
+
+    def typical(self, value: Scalar) -> float:
+        """The nominal number in some instance, for scaling and hints that do not change the result."""
+
+    def expose(self, unknowns: Mapping[str, Unknown]) -> None:
+        """Name the element's own unknowns, for its operating-point variables."""
 
     def parameter(self, name: str) -> Scalar:
         """A `.param` of the circuit."""

@@ -156,12 +156,12 @@ class UserEquations:
             if len(slopes) != 1 or not is_zero(rest):
                 continue
             ((leaf, slope),) = slopes.items()
-            steepness = self._d.nominal(slope)
+            steepness = self._d.typical(slope)
             if not _STEEP < abs(steepness) < math.inf:
                 continue
             # Only an exponential that the current is proportional to; one in a softplus levels off.
             low, high, higher = (
-                [self._d.nominal(i) for i in g.substitute(currents, at_rest | {node: level})]
+                [self._d.typical(i) for i in g.substitute(currents, at_rest | {node: level})]
                 for level in (0.0, 1e6, 1e12)
             )
             sizes = [
@@ -170,7 +170,7 @@ class UserEquations:
                 if abs(z - x) > 100 * abs(y - x) > 0
             ]
             if sizes:
-                log_isat = min(max(math.log(max(sizes)) + self._d.nominal(constant), -600.0), 0.0)
+                log_isat = min(max(math.log(max(sizes)) + self._d.typical(constant), -600.0), 0.0)
                 found.setdefault(leaf, {}).setdefault(steepness > 0, (1 / g.fabs(slope), math.exp(log_isat)))
         return found
 

@@ -38,22 +38,27 @@ def units(**names: str) -> dict[str, str]:
 def positive(d: Builder, p: Params, names: str) -> None:
     """Refuse a nominal value that is not above zero."""
     for name in names.split():
-        if not (value := d.nominal(p[name])) > 0:
-            raise InputError(f"{name} must be above 0, not {value:g}")
+        if not d.nominal(g.less(0.0, p[name])):
+            raise InputError(f"{name} must be above 0, not {d.nominal(p[name]):g}")
 
 
 def at_least(d: Builder, p: Params, names: str, low: float = 0.0) -> None:
     """Refuse a nominal value below `low`."""
     for name in names.split():
-        if not (value := d.nominal(p[name])) >= low:
-            raise InputError(f"{name} must be at least {low:g}, not {value:g}")
+        if not d.nominal(g.less_equal(low, p[name])):
+            raise InputError(f"{name} must be at least {low:g}, not {d.nominal(p[name]):g}")
 
 
 def between(d: Builder, p: Params, names: str, low: float, high: float) -> None:
     """Refuse a nominal value outside `low` to `high`."""
     for name in names.split():
-        if not low <= (value := d.nominal(p[name])) <= high:
-            raise InputError(f"{name} must be between {low:g} and {high:g}, not {value:g}")
+        if not d.nominal(g.less_equal(low, p[name]) * g.less_equal(p[name], high)):
+            raise InputError(f"{name} must be between {low:g} and {high:g}, not {d.nominal(p[name]):g}")
+
+
+def nonzero(d: Builder, value: Scalar) -> bool:
+    """Whether a value is nominally other than zero."""
+    return bool(d.nominal(g.where(value, 1.0, 0.0)))
 
 
 def given_or(p: Params, name: str, default: Scalar) -> Scalar:
@@ -82,7 +87,7 @@ def polarity(n_type: bool) -> Callable[[Unknown, Unknown], tuple[Unknown, Unknow
 def kelvin(d: Builder, p: Params) -> Scalar:
     """The element's temperature: its own `temp`, else the circuit's plus `dtemp`."""
     value = p.temp + ZERO_CELSIUS if p.given("temp") else d.temperature + p.dtemp
-    if not d.nominal(value) >= 0:
+    if not d.nominal(g.less_equal(0.0, value)):
         raise InputError("the temperature must be at least -273.15 C")
     return value
 
@@ -98,7 +103,7 @@ class Heat:
     def of(d: Builder, p: Params) -> Heat:
         """The temperatures of an element."""
         measured = p.tnom + ZERO_CELSIUS if p.given("tnom") else d.tnom
-        if not d.nominal(measured) > 0:
+        if not d.nominal(g.less(0.0, measured)):
             raise InputError("tnom must be above -273.15 C")
         return Heat(kelvin(d, p), measured)
 
@@ -109,7 +114,7 @@ class Heat:
         Only a linear element may be at 0 K, as macromodels' noiseless resistors are.
         """
         heat = Heat.of(d, p)
-        if not d.nominal(heat.now):
+        if not nonzero(d, heat.now):
             raise InputError("the temperature must be above -273.15 C")
         return heat
 
@@ -162,7 +167,7 @@ def _potential_shift(t: Scalar) -> Scalar:
 
 def growth(d: Builder, x: Scalar, isat: Scalar) -> Scalar:
     """A limited exponential: exp(x), continued as a straight line once isat exp(x) is beyond any current."""
-    size = abs(d.nominal(isat))
+    size = abs(d.typical(isat))
     limit = min(max(math.log(_HUGE_CURRENT) - math.log(size), 20.0), 300.0) if size else 60.0
     held = g.minimum(x, limit)
     return g.exp(held) * (1 + (x - held))
@@ -190,7 +195,7 @@ def depletion_charge(d: Builder, v: Scalar, cj: Scalar, vj: Scalar, m: Scalar, f
     """A depletion layer's charge. Its capacitance is cj (1 - v / vj)^-m, and linear above fc vj."""
     if is_zero(cj) or is_zero(m):
         return cj * v
-    if not d.nominal(vj) > 0:
+    if not d.nominal(g.less(0.0, vj)):
         raise InputError(
             f"a junction's potential falls to {d.nominal(vj):.2g} V at this temperature, by SPICE's law for "
             "silicon: the model does not reach so far (on a diode or a BJT, tlevc=1 keeps it fixed)"

@@ -25,6 +25,7 @@ cdef extern from "Python.h":
 include "tables.pxi"
 include "watch.pxi"
 include "tape.pxi"
+include "sparse.pxi"
 include "fft.pxi"
 include "dense.pxi"
 include "balance.pxi"

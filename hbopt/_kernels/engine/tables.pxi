@@ -27,6 +27,13 @@ cdef enum:
     TANH = 23
     FLOOR = 24
     ACCUMULATE = 25
+    MOVE = 26
+    CALL = 27
+    LU_FACTOR = 28
+    LU_SOLVE = 29
+    LU_FOLD = 30
+    LU_UNFOLD = 31
+    LU_TRANSPOSED = 32
 
 cdef enum:
     RUN = 0
@@ -129,3 +136,25 @@ ctypedef struct Link:
 ctypedef struct Monomial:
     int parent
     int parameter
+
+ctypedef struct Place:
+    int cell
+    int address
+    int follows
+
+ctypedef struct SparseMatrix:
+    int rows
+    int pivots
+    int width
+    int samples
+    int slots
+    int size
+    int factors
+    int held
+    int work
+    int scales
+    int starts
+    int diagonals
+    int columns
+    int first_entries
+    int entries

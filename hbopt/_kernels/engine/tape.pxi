@@ -64,6 +64,18 @@ cdef inline void execute(Instruction* op, vd* memory, int first, Py_ssize_t n) n
         total = out[0]
         for s in range(n): total = total + a[s * sa]
         out[0] = total
+    else:
+        execute_block(op, memory, first, n)
+
+
+cdef void execute_block(Instruction* op, vd* memory, int first, int n) noexcept nogil:
+    """MOVE copies b.address cells from a to out. CALL runs the loop `a`, whose range counts from this instruction."""
+    if op.code == MOVE:
+        memcpy(memory + op.out.address, memory + op.a.address, op.b.address * sizeof(vd))
+    elif op.code == CALL:
+        run_loop(op, <CodeRange*>&op.a, memory, n)
+    else:
+        execute_sparse(op, memory, first, n)
 
 
 cdef void run_loop(Instruction* code, CodeRange* loop, vd* memory, int samples) noexcept nogil:

@@ -160,7 +160,11 @@ def angelov(d: Builder, p: Params) -> None:
     vjg, limited = p.vjg + p.tcvjg * rise, bool(d.nominal(p.igmod))
     ends = []
     for nodes, label in (((over_source, source), "igs"), ((over_drain, drain), "igd")):
-        v = d.junction(*nodes, 1 / p.pg, onset) if d.nominal(onset) and not limited else d.voltage(*nodes)
+        v = (
+            d.junction(*nodes, 1 / p.pg, onset)
+            if d.nominal(g.less(0.0, g.fabs(onset))) and not limited
+            else d.voltage(*nodes)
+        )
         bend = tanh if limited else lambda x: x
         i = p.ij * size * (growth(d, p.pg * bend(v - vjg), p.ij) - g.exp(p.pg * bend(-vjg)))
         d.current(*nodes, i)

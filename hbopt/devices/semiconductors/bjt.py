@@ -133,7 +133,7 @@ def bjt(d: Builder, p: Params) -> None:
     t, fc = values.heat.now, g.minimum(p.fc, 0.9999)
     pair = polarity(not d.model_kind.endswith("pnp"))
     outer_c, outer_b, outer_e, substrate = d.terminals
-    modulated = not is_zero(values.rb - values.rbm) and d.nominal(values.rb) > 0
+    modulated = not is_zero(values.rb - values.rbm) and d.nominal(g.less(0.0, values.rb))
     c = d.behind(outer_c, values.rc, "rc", t)
     e = d.behind(outer_e, values.re, "re", t)
     b = d.node("rb") if modulated else d.behind(outer_b, values.rb, "rb", t)

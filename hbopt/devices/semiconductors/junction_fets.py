@@ -21,6 +21,7 @@ from hbopt.devices.physics import (
     depletion_charge,
     flicker_noise,
     junction_current,
+    nonzero,
     polarity,
     positive,
     recombination_current,
@@ -66,7 +67,7 @@ class _JunctionFet:
         if a == b:
             return 0.0
         return (
-            self.d.junction(a, b, self.vt, self.isat) if self.d.nominal(self.isat) else self.d.voltage(a, b)
+            self.d.junction(a, b, self.vt, self.isat) if nonzero(self.d, self.isat) else self.d.voltage(a, b)
         )
 
     def diodes(self, extra: Callable[[Scalar], Scalar] = lambda v: 0.0) -> None:
@@ -152,14 +153,14 @@ def statz(d: Builder, p: Params) -> None:
     fet.diodes()
     if is_zero(p.cgs) and is_zero(p.cgd):
         return
-    if not d.nominal(p.vmax) < d.nominal(p.pb):
+    if not d.nominal(g.less(p.vmax, p.pb)):
         raise InputError(
             f"pb must be above vmax, {d.nominal(p.vmax):g} V, for the gate's charge to be finite"
         )
     # The charge leaves through the source, except for the part that moves with vgd.
     d.charge(*fet.gs, _statz_charge(p, fet, fet.vgs, fet.vgd))
     cgd = slope(lambda vgd: _statz_charge(p, fet, fet.vgs, vgd), fet.vgd)
-    rates = Rates(d, d.nominal((p.cgs + p.cgd) * fet.area))
+    rates = Rates(d, d.typical((p.cgs + p.cgd) * fet.area))
     rates.current(fet.ds[1], fet.ds[0], cgd, fet.gd, fet.vgd)
 
 

@@ -40,7 +40,7 @@ def materka(d: Builder, p: Params) -> None:
     """A Materka FET."""
     positive(d, p, "area m idss")
     at_least(d, p, "tau r10 c10 c1s cf0 ig0 alphag pnoise fcorner")
-    if not d.nominal(p.vp0) < 0:
+    if not d.nominal(g.less(p.vp0, 0.0)):
         raise InputError(f"vp0 must be below 0, not {d.nominal(p.vp0):g}")
     heat = Heat.of_junction(d, p)
     area = p.area * p.m
@@ -49,18 +49,18 @@ def materka(d: Builder, p: Params) -> None:
     # The gate's exponentials move with temperature as junctions do.
     activation = heat.activation(p.eg, p.xti) * (BOLTZMANN / CHARGE * heat.measured)
     alphag, ig0 = p.alphag / heat.ratio, p.ig0 * area * g.exp(activation * p.alphag)
-    if d.nominal(p.alphab) < 0:
+    if d.nominal(g.less(p.alphab, 0.0)):
         alphab, ib0 = p.alphab / heat.ratio, p.ib0 * area * g.exp(activation * -p.alphab)
     else:
         alphab, ib0 = p.alphab, p.ib0 * area
 
     inner = gate if is_zero(p.r10) else d.node("r1")
-    conducts = d.nominal(ig0) and d.nominal(alphag)
+    conducts = d.nominal(g.less(0.0, g.fabs(ig0 * alphag)))
     vg = d.junction(inner, source, 1 / alphag, ig0) if conducts else d.voltage(inner, source)
     vt = vg if is_zero(p.tau) else d.voltage(inner, source, delay=p.tau)
-    if d.nominal(ib0) and d.nominal(alphab):
+    if d.nominal(g.less(0.0, g.fabs(ib0 * alphab))):
         onset = g.fabs(ib0) * g.exp(g.maximum(-alphab * p.vbc, -600.0))
-        if d.nominal(alphab) < 0:
+        if d.nominal(g.less(alphab, 0.0)):
             vgd = d.junction(gate, drain, -1 / alphab, onset)
         else:
             vgd = -d.junction(drain, gate, 1 / alphab, onset)

@@ -20,6 +20,7 @@ from hbopt.devices.physics import (
     flicker_noise,
     given_or,
     junction_current,
+    nonzero,
     polarity,
     positive,
     units,
@@ -38,14 +39,14 @@ class _MosValues:
     def __init__(self, d: Builder, p: Params) -> None:
         heat = self.heat = Heat.of_junction(d, p)
         sign = -1.0 if d.model_kind == "pmos" else 1.0
-        has_oxide = bool(d.nominal(p.tox))
+        has_oxide = nonzero(d, p.tox)
         cox = _OXIDE / p.tox if has_oxide else 0.0
         kp, phi, gamma, vto = p.kp, p.phi, p.gamma, sign * p.vto
         gap = band_gap(heat.measured)
         if has_oxide:
             kp = given_or(p, "kp", 1e-4 * p.u0 * cox)
         if has_oxide and p.given("nsub"):
-            if not d.nominal(p.nsub) > _INTRINSIC:
+            if not d.nominal(g.less(_INTRINSIC, p.nsub)):
                 raise InputError(
                     f"nsub must be above silicon's intrinsic {_INTRINSIC:g} per cubic centimetre"
                 )
@@ -57,10 +58,10 @@ class _MosValues:
             vto = sign * p.vto if p.given("vto") else sign * flat_band + gamma * g.sqrt(phi) + phi
 
         self.length = p.l - 2 * p.ld
-        if not d.nominal(self.length) > 0:
+        if not d.nominal(g.less(0.0, self.length)):
             raise InputError("the channel's length, l - 2 ld, must be above 0")
         self.gamma, self.phi = gamma, heat.potential(phi)
-        if not d.nominal(self.phi) > 0:
+        if not d.nominal(g.less(0.0, self.phi)):
             raise InputError("phi falls to 0 at this temperature")
         narrowing = 0.0 if is_zero(heat.rise) else gap - band_gap(heat.now)
         self.built_in = vto - gamma * g.sqrt(phi) + (sign * narrowing + self.phi - phi) / 2
@@ -77,8 +78,8 @@ def _bulk_junction(
     if nodes[0] == nodes[1]:
         return 0.0
     heat, area = values.heat, p[f"a{end}"]
-    isat = (p.js * area if d.nominal(p.js * p.ad * p["as"]) else p["is"]) * p.m * values.leakage
-    v = d.junction(*nodes, p.n * heat.vt, isat) if d.nominal(isat) else d.voltage(*nodes)
+    isat = (p.js * area if nonzero(d, p.js * p.ad * p["as"]) else p["is"]) * p.m * values.leakage
+    v = d.junction(*nodes, p.n * heat.vt, isat) if nonzero(d, isat) else d.voltage(*nodes)
     i = junction_current(d, v, isat, p.n * heat.vt)
     q = p.tt * i
     bottom = (given_or(p, f"cb{end}", p.cj * area), p.pb, p.mj)
@@ -144,7 +145,7 @@ def mos1(d: Builder, p: Params) -> None:
             d.admittance(gate, node, d.s * (overlap * p.m))
     if not is_zero(values.oxide):
         near, far, under = _meyer(values, over, way.vds)
-        rates = Rates(d, d.nominal(values.oxide))
+        rates = Rates(d, d.typical(values.oxide))
         ends = ((source, way.at_source(near, far), vgs), (drain, way.at_source(far, near), vgd))
         for node, c, v in (*ends, (bulk, under, vgs - vbs)):
             rates.current(*pair(gate, node), c, pair(gate, node), v)

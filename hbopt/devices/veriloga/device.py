@@ -72,8 +72,7 @@ class Compiled:
                 )
         at = stamp(d, system, module.nodes, g.where(failed, math.nan, setting.copies))
         nodes = {name: at[system.find(node)] for node, name in enumerate(module.nodes)}
-        if hasattr(d, "expose"):
-            d.expose(nodes | {str(branch): at[row] for branch, row in system.rows.items()})
+        d.expose(nodes | {str(branch): at[row] for branch, row in system.rows.items()})
 
     def setting(
         self, p: Params, connected: int, kelvin: Scalar, tnom: Scalar, gmin: float, analysis: str

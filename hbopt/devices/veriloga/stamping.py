@@ -70,7 +70,7 @@ class _Flows:
         values += [x for flow, leaf in sources for x in (flow.noise[leaf], *system.noise[leaf])]
 
         currents = [value for _, is_charge, value in nonlinear if not is_charge]
-        steep = junctions(currents, d.nominal) if d.analysis != "ac" else {}
+        steep = junctions(currents, d.typical) if d.analysis != "ac" else {}
         probes = {leaf: system.probes[leaf] for leaf in leaves_of(values)}
         done = iter(g.substitute(values, choose_controls(d, probes, self._at, steep)))
         for flow, is_charge, _ in nonlinear:

@@ -8,7 +8,6 @@ each parameter and takes the difference. The code is written once and runs again
 from __future__ import annotations
 
 from collections.abc import Collection, Mapping, Sequence
-from typing import TypeAlias
 
 from hbopt._kernels.layout import ADJOINT, CLEAR
 from hbopt.compiler import graph as g
@@ -17,10 +16,9 @@ from hbopt.compiler.derivative import dependents, pull_back
 from hbopt.compiler.graph import PER_SAMPLE, Expr, Scalar
 from hbopt.simulator.balance.equations import Stage
 from hbopt.simulator.balance.harmonic import Harmonic, Tap
+from hbopt.simulator.balance.nonlinear import Seeds
 from hbopt.simulator.network.bands import Band
 from hbopt.simulator.network.equations import Combination, accumulate
-
-Seeds: TypeAlias = list[tuple[Scalar, Scalar]]  # values, each with its weight
 
 _PERTURBATION = 1e-7
 
@@ -77,7 +75,8 @@ class Adjoint:
         shares = [self._band(index, band) for index, band in enumerate(balance.bands)]
         weights = [space.array(address) for address in devices.term_addresses]
         in_bands = [self._changes(seeds) for seeds in shares]
-        in_devices = [self._changes(list(zip(kind.terms, weights, strict=False))) for kind in devices.kinds]
+        single = [kind for kind in devices.kinds if not kind.frames]
+        in_devices = [self._changes(list(zip(kind.terms, weights, strict=False))) for kind in single]
 
         keys = list(dict.fromkeys(key for changes in (*in_bands, *in_devices) for key in changes))
         first = space.reserve(len(keys))
@@ -87,14 +86,18 @@ class Adjoint:
             return [(value, cells[key]) for key, value in changes.items()]
 
         program.step(CLEAR, 0, first, first + len(keys))
-        for kind, changes in zip(devices.kinds, in_devices, strict=True):
-            self._stage.loops[kind].append(program.routine(devices.samples, sums=sums(changes)))
+        for kind, changes in zip(single, in_devices, strict=True):
+            self._stage.loops[kind].add(sums=sums(changes))
+        in_frames: Seeds = []  # shared code is differentiated exactly, also for FAST
+        for kind in devices.kinds:
+            in_frames += self._stage.loops[kind].add_adjoint(weights, self._wrt) if kind.frames else []
         if not balance.is_linear:
             program.step(ADJOINT, self._stage.index)
         for band, changes in zip(balance.bands, in_bands, strict=True):
             program.run(band.count, sums=sums(changes))
         found = pull_back([(key, space.cell(address)) for key, address in cells.items()], self._exact)
         found |= {p: space.cell(cells[p]) / step for p, step in self._steps.items() if p in cells}
+        found |= {p: found.get(p, 0.0) + slope for p, slope in pull_back(in_frames, set(self._wrt)).items()}
         program.run(stores=[(found.get(p, 0.0), self._results + k) for k, p in enumerate(self._wrt)])
 
     def _changes(self, seeds: Seeds) -> dict[Expr, Scalar]:

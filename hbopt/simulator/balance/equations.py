@@ -12,11 +12,11 @@ import numpy as np
 from hbopt._kernels.layout import SOLVE, BalancePlan, Spectra
 from hbopt._kernels.tables import Entry, Part
 from hbopt.compiler import graph as g
-from hbopt.compiler.assemble import Assembler, Loop, Targets
+from hbopt.compiler.assemble import Assembler, Targets
 from hbopt.compiler.phasor import Cx
 from hbopt.errors import Location
 from hbopt.simulator.balance import jacobian
-from hbopt.simulator.balance.nonlinear import Devices, Kind
+from hbopt.simulator.balance.nonlinear import DeviceCode, Devices, Kind
 from hbopt.simulator.network.bands import Band, check_pivots, split
 from hbopt.simulator.network.equations import SOURCE, Combination, Network
 from hbopt.simulator.network.spectrum import Spectrum
@@ -145,7 +145,7 @@ class Stage:
 
     def __init__(self, balance: Balance, program: Assembler, stages: list[Stage]) -> None:
         self.balance, self.index = balance, len(stages)
-        self.loops: Mapping[Kind, list[Loop]] = {}
+        self.loops: Mapping[Kind, DeviceCode] = {}
         pivot_growth = [(band.count, band.elimination.pivot_growth) for band in balance.bands]
         if balance.network.tones_vary:  # a mixing product that passes through zero needs a new plan too
             pivot_growth = [

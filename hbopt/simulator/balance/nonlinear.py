@@ -1,24 +1,106 @@
-"""The nonlinear devices of a balance as the engine runs them. Equal devices share their code."""
+"""The nonlinear devices of a balance, as the engine runs them: code for each model, and data for each instance.
+
+A model's code is a set-up routine, from its parameters to the coefficients of its equations, which runs once for
+an outcome, and a load routine, from those and the controls to currents, charges and slopes, which runs for each
+sample. An instance keeps its coefficients in a frame, and copies that to where the load routine reads them.
+"""
 
 from __future__ import annotations
 
 from collections import defaultdict
-from collections.abc import Mapping, Sequence
+from collections.abc import Collection, Mapping, Sequence
 from dataclasses import dataclass, field
+from typing import TypeAlias
 
 from hbopt._kernels import tables
-from hbopt.compiler.assemble import Assembler, Loop
-from hbopt.compiler.graph import Scalar, is_zero
+from hbopt._kernels.layout import CLEAR
+from hbopt.compiler.assemble import Assembler, Loop, Targets
+from hbopt.compiler.derivative import dependents, pull_back
+from hbopt.compiler.function import Call, Function, coefficients
+from hbopt.compiler.graph import PER_SAMPLE, Expr, Scalar, is_zero, leaf
 from hbopt.simulator.network.equations import Control, Instance, Network
+
+Seeds: TypeAlias = list[tuple[Scalar, Scalar]]  # values, each with its weight
 
 
 @dataclass(eq=False)
 class Kind:
-    """The currents and charges that some devices have in common, and the derivatives that are not zero."""
+    """The currents and charges that some devices have in common, and the derivatives that are not zero.
+
+    `frames` are the distinct sets of values of its instances; none if the terms hold the values themselves.
+    """
 
     terms: Sequence[Scalar]
     slopes: list[tuple[int, int, Scalar, int]] = field(default_factory=list)  # term, control, value, address
     users: int = 0
+    frames: list[Call] = field(default_factory=list)
+    frame_of: dict[tuple[int, ...], int] = field(default_factory=dict)  # by the numbers of the arguments
+
+
+class DeviceCode:
+    """One kind's loops in one program: for its values, for its slopes too, and perhaps for the adjoint."""
+
+    def __init__(self, kind: Kind, program: Assembler, samples: int) -> None:
+        self._kind, self._program, self._samples = kind, program, samples
+        self._pinned: set[int] = set()
+        self._copies: list[list[tuple[int, int, int]]] = [[] for _ in kind.frames]  # what binds each frame
+        self.loops: list[list[Loop]] = [[] for _ in kind.frames or [None]]  # by frame
+
+    def set_up(self, values: Sequence[Scalar]) -> None:
+        """Compute, for each frame, those coefficients of `values` that it does not have yet."""
+        program, frames = self._program, self._kind.frames
+        if not frames:
+            return
+        nodes = coefficients(values)
+        numbered = dict(zip(program.space.numbering.of(nodes), nodes, strict=True))
+        new = [node for number, node in numbered.items() if number not in self._pinned]
+        self._pinned.update(numbered)
+        program.pin(new, shared := program.space.reserve(len(new)))
+        stores: list[tuple[Scalar, int]] = []
+        for frame, copies in zip(frames, self._copies, strict=True):
+            own = shared
+            if len(frames) > 1:
+                copies.append((shared, own := program.space.reserve(len(new)), len(new)))
+            stores += [(value, own + k) for k, value in enumerate(frame.of(new))]
+        program.define(1, stores)
+
+    def add(self, stores: Targets = (), sums: Targets = ()) -> None:
+        """Add a loop over the samples, for whose values the frames are set up."""
+        loop = self._program.routine(self._samples, stores, sums)
+        for loops, copies in zip(self.loops, self._copies or [[]], strict=True):
+            loops.append(self._program.wrap(*copies, loop) if copies else loop)
+
+    def add_adjoint(self, weights: Sequence[Expr], wrt: Collection[Expr]) -> Seeds:
+        """Add the loop that runs the frames backwards from the `weights` of their terms.
+
+        Returns the instances' values that move with `wrt`, each with the weight that it has after that loop.
+        """
+        program, space, frames = self._program, self._program.space, self._kind.frames
+        moving = set(dependents([arg for frame in frames for arg in frame.args], set(wrt)))
+        parameters = frames[0].function.leaves
+        wanted = {
+            own for frame in frames for own, arg in zip(parameters, frame.args, strict=True) if arg in moving
+        }
+        changes = pull_back(list(zip(self._kind.terms, weights, strict=False)), wanted, only=PER_SAMPLE)
+        if not (count := len(changes)):
+            return []
+        shared = space.reserve(count * (1 + len(frames)))
+        program.step(CLEAR, 0, shared, shared + count * (1 + len(frames)))
+        self.set_up(list(changes.values()))
+        loop = program.routine(
+            self._samples, sums=[(value, shared + k) for k, value in enumerate(changes.values())]
+        )
+
+        totals = [leaf("weight") for _ in changes]  # then backwards through the set-up routine
+        backwards = Function([*parameters, *totals], space.numbering)
+        found = pull_back(list(zip(changes, totals, strict=True)), wanted)
+        seeds: Seeds = []
+        for k, (frame, loops, copies) in enumerate(zip(frames, self.loops, self._copies, strict=True), 1):
+            own = shared + k * count
+            loops.append(program.wrap(*copies, (shared, own, count), loop, (own, shared, count)))
+            call = backwards.call([*frame.args, *map(space.cell, range(own, own + count))])
+            seeds += zip(frame.of(list(found)), call.of(list(found.values())), strict=True)
+        return seeds
 
 
 class Devices:
@@ -27,8 +109,8 @@ class Devices:
     def __init__(self, network: Network, unknown_of: Mapping[int, int], samples: int) -> None:
         self._network, self.samples = network, samples
         self._flow_of = {flow.column: k for k, flow in enumerate(network.flows)}
-        self._kinds: dict[tuple[int, ...], Kind] = {}
-        self._members: list[tuple[Kind, tuple[int, int, int, int, int, int]]] = []
+        self._kinds: dict[object, Kind] = {}
+        self._members: list[tuple[Kind, int, tuple[int, int, int, int, int, int]]] = []
         self._controls: list[tuple[int, int, Control]] = []
         self.term_addresses: list[int] = []  # devices run one after another, so they share these
         self.terms: list[tables.Term] = []
@@ -52,7 +134,7 @@ class Devices:
     def _kind(self, instance: Instance) -> Kind:
         network, space = self._network, self._network.space
         terms = [term for flow in instance.flows for term in (flow.current, flow.charge) if not is_zero(term)]
-        key = tuple(space.numbering.of(terms))
+        key = (instance.values and instance.values.function, *space.numbering.of(terms))
         if key not in self._kinds:
             kind = self._kinds[key] = Kind(terms)
             self.term_addresses += [space.reserve(self.samples) for _ in terms[len(self.term_addresses) :]]
@@ -81,6 +163,8 @@ class Devices:
             self.terms.append(tables.Term(self._flow_of[flow.column], is_charge, address))
         for term, position, _, computed in kind.slopes:
             (flow, is_charge), control = present[term], instance.controls[position]
+            if control.a == control.b:  # joined in this instance alone
+                continue
             across = {(flow.a, flow.b): 1, (flow.b, flow.a): -1}.get((control.a, control.b), 0)
             kept = computed if kind.users == 1 else space.reserve(self.samples)
             self.slopes_of[self._flow_of[flow.column]].append((unknown_of[control.column], len(self.slopes)))
@@ -97,18 +181,22 @@ class Devices:
             first_slope,
             len(self.slopes),
         )
-        self._members.append((kind, ranges))
+        frame = 0
+        if (values := instance.values) is not None:
+            frame = kind.frame_of.setdefault(tuple(space.numbering.of(values.args)), len(kind.frames))
+            kind.frames += [values] if frame == len(kind.frames) else []
+        self._members.append((kind, frame, ranges))
 
-    def emit(self, program: Assembler) -> tuple[dict[Kind, list[Loop]], list[tables.Control]]:
+    def emit(self, program: Assembler) -> tuple[dict[Kind, DeviceCode], list[tables.Control]]:
         """Each kind's loops for its values and for its slopes too, and the table of controls."""
         loops = {}
         for kind in self.kinds:
             values = list(zip(kind.terms, self.term_addresses, strict=False))
             slopes = [(slope, address) for _, _, slope, address in kind.slopes]
-            loops[kind] = [
-                program.routine(self.samples, values),
-                program.routine(self.samples, values + slopes),
-            ]
+            loops[kind] = code = DeviceCode(kind, program, self.samples)
+            code.set_up([value for value, _ in values + slopes])
+            code.add(values)
+            code.add(values + slopes)
         limits = [control.junction or (None, None, None) for _, _, control in self._controls]
         addresses = iter(program.keep([value for limit in limits for value in limit if value is not None]))
         controls = [
@@ -117,7 +205,9 @@ class Devices:
         ]
         return loops, controls
 
-    def table(self, loops: Mapping[Kind, Sequence[Loop]]) -> list[tables.Device]:
+    def table(self, loops: Mapping[Kind, DeviceCode]) -> list[tables.Device]:
         """The engine's table of devices, once the loops are assembled. A third loop is the adjoint's."""
-        places = {kind: [loop.place for loop in (*own, Loop(1))[:3]] for kind, own in loops.items()}
-        return [tables.Device(*ranges, *places[kind]) for kind, ranges in self._members]
+        return [
+            tables.Device(*ranges, *[loop.place for loop in (*loops[kind].loops[frame], Loop(1))[:3]])
+            for kind, frame, ranges in self._members
+        ]

@@ -68,16 +68,25 @@ class OperatingPoint:
 
     def _through_devices(self, leaf: Expr | None) -> dict[int, list[Scalar]]:
         """By flow: its derivative with respect to `leaf` with the controls held, or else those to its controls."""
-        network, found = self.network, {}
+        network, derivatives = self.network, self.network.space.derivatives
+        found: dict[int, list[Scalar]] = {}
         for instance in network.instances.values():
             controls = [network.control_leaf(k) for k in range(len(instance.controls))]
-            bias = {k: self._values[c.column].re for k, c in zip(controls, instance.controls, strict=True)}
-            for flow in instance.flows:
+            bias = [self._values[control.column].re for control in instance.controls]
+            currents = [flow.current for flow in instance.flows]
+            if instance.values is None or instance.at_bias is None:
+                at = dict(zip(controls, bias, strict=True))
                 slopes = [
-                    network.space.derivatives.of([flow.current], by)[0]
+                    g.substitute(derivatives.of(currents, by), at)
                     for by in (controls if leaf is None else [leaf])
                 ]
-                found[flow.column] = g.substitute(slopes, bias)
+            elif leaf is None:
+                call = instance.at_bias.call([*instance.values.args, *bias, *bias])
+                slopes = [call.of(derivatives.of(currents, by)) for by in controls]
+            else:
+                moves = [*derivatives.of(instance.values.args, leaf), *[0.0] * 2 * len(bias)]
+                slopes = [instance.at_bias.tangent(currents, [*instance.values.args, *bias, *bias], moves)]
+            found |= {flow.column: [own[k] for own in slopes] for k, flow in enumerate(instance.flows)}
         return found
 
     @cached_property

@@ -2,6 +2,7 @@
 
 from __future__ import annotations
 
+import functools
 import math
 from dataclasses import replace
 from typing import TYPE_CHECKING, NamedTuple
@@ -21,7 +22,7 @@ from hbopt.netlist.cards import GROUND, Element
 from hbopt.simulator.balance.operating_point import OperatingPoint
 from hbopt.simulator.network.equations import SOURCE, Combination, Network, difference
 from hbopt.simulator.network.parameters import ParameterScope
-from hbopt.simulator.network.stamping import NeedsBias, stamp
+from hbopt.simulator.network.stamping import stamp
 
 if TYPE_CHECKING:
     from hbopt.netlist import Circuit
@@ -118,10 +119,8 @@ def _check_lumped(circuit: Circuit) -> None:
 
 def _stamped(circuit: Circuit) -> Network:
     space, scope, frequencies = Workspace(), ParameterScope(_with_states(circuit), {}), np.ones(1)
-    try:
-        stamp(network := Network(space, "ac", frequencies), scope)
-    except NeedsBias:
-        stamp(network := Network(space, "ac", frequencies), scope, OperatingPoint(space, scope, "").bias)
+    op = functools.cache(lambda: OperatingPoint(space, scope, ""))
+    stamp(network := Network(space, "ac", frequencies), scope, lambda a, b: op().bias(a, b))
     return network
 
 

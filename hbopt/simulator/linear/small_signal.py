@@ -19,7 +19,7 @@ from hbopt.simulator.balance.operating_point import OperatingPoint
 from hbopt.simulator.network.bands import Arrays, Band, check_pivots, split
 from hbopt.simulator.network.equations import SOURCE, Combination, Network, Port, difference
 from hbopt.simulator.network.parameters import ParameterScope
-from hbopt.simulator.network.stamping import NeedsBias, stamp
+from hbopt.simulator.network.stamping import stamp
 from hbopt.simulator.network.system import System
 
 
@@ -65,12 +65,8 @@ class SmallSignal:
         op: Callable[[], OperatingPoint],
     ) -> None:
         self.frequencies = np.array(frequencies, dtype=float)
-        try:
-            self.network = Network(space, "ac", self.frequencies)
-            stamp(self.network, scope)
-        except NeedsBias:
-            self.network = Network(space, "ac", self.frequencies)
-            stamp(self.network, scope, op().bias)
+        self.network = Network(space, "ac", self.frequencies)
+        stamp(self.network, scope, lambda a, b: op().bias(a, b))
         self._bands = split(self.network, self.network.states)
         self._parts = [Linearized(band) for band in self._bands]
         self._arrays = Arrays(space, self._bands)

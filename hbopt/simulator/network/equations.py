@@ -16,6 +16,7 @@ import numpy as np
 from numpy.typing import ArrayLike, NDArray
 
 from hbopt.compiler import graph as g
+from hbopt.compiler.function import Call, Function
 from hbopt.compiler.graph import PER_OUTCOME, PER_SAMPLE, Expr, Scalar
 from hbopt.compiler.phasor import Cx
 from hbopt.compiler.workspace import Workspace
@@ -39,6 +40,18 @@ def difference(a: Unknown, b: Unknown, gain: Cx | None = None) -> Combination:
     """The sum gain (x[a] - x[b])."""
     gain = gain or Cx(1.0)
     return {} if a == b else {key: value for key, value in ((a, gain), (b, -gain)) if key != GROUND}
+
+
+class Terminal(int):
+    """A node as one terminal of an element meets it, so that the current into that terminal can be told."""
+
+    position: int
+
+    @classmethod
+    def at(cls, node: Unknown, position: int) -> Terminal:
+        terminal = cls(node)
+        terminal.position = position
+        return terminal
 
 
 class Junction(NamedTuple):
@@ -82,6 +95,10 @@ class Instance:
     controls: list[Control] = field(default_factory=list)
     flows: list[Flow] = field(default_factory=list)
     drives: list[tuple[Unknown, Unknown]] = field(default_factory=list)
+    unknowns: dict[str, Unknown] = field(default_factory=dict)  # those that its device has named
+    #: If it shares a template, its flows are graphs of that one's leaves, and `values.of` puts its own values in.
+    values: Call | None = None
+    at_bias: Function | None = None  # see `Template`
 
 
 class Port(NamedTuple):
@@ -123,6 +140,7 @@ class Network:
         #: Whether these are small signals about a periodic solution. Controls and flows then get columns as in
         #: "hb", and noise densities stay functions of the controls.
         self.pumped = pumped
+        self.about_bias = analysis == "ac" and not pumped
         self.labels: list[str] = []
         self.states: list[Unknown] = []  # the same ones, in the same order, at DC and for small signals
         self.nodes: dict[str, Unknown] = {GROUND_NODE: GROUND}

@@ -2,6 +2,7 @@
 
 from __future__ import annotations
 
+from collections import defaultdict
 from collections.abc import Callable, Mapping
 from typing import TYPE_CHECKING, Any, TypeAlias
 
@@ -27,6 +28,9 @@ class ParameterScope:
         self.circuit = circuit
         self._overrides = overrides
         self._values: dict[Any, Scalar] = {}
+        self._overridden: dict[str, set[str]] = defaultdict(set)  # the keys of each element or model
+        for owner, _, key in (name.rpartition(".") for name in overrides):
+            self._overridden[owner].add(key)
 
     def evaluate(self, tree: Tree, where: Location | None = None) -> Scalar:
         """The value of an expression of the netlist."""
@@ -79,19 +83,24 @@ class ParameterScope:
     def in_model(self, element: Element, key: str) -> bool:
         model = element.model
         return model is not None and (
-            key in self.circuit.models[model].params or f"{model}.{key}" in self._overrides
+            key in self.circuit.models[model].params or key in self._overridden.get(model, ())
         )
 
+    def own_keys(self, element: Element) -> frozenset[str]:
+        """The values that an element has for itself."""
+        return frozenset(element.params).union(self._overridden.get(element.name, ()))
+
+    def is_own(self, element: Element, key: str) -> bool:
+        return key in element.params or key in self._overridden.get(element.name, ())
+
     def given(self, element: Element, key: str) -> bool:
-        return (
-            key in element.params or f"{element.name}.{key}" in self._overrides or self.in_model(element, key)
-        )
+        return self.is_own(element, key) or self.in_model(element, key)
 
     def of_element(self, element: Element, key: str) -> Scalar:
         """An element's value: its own, else its model's, else the device's default."""
-        name = f"{element.name}.{key}"
-        if key not in element.params and name not in self._overrides:
+        if not self.is_own(element, key):
             return self._inherited(element, key)
+        name = f"{element.name}.{key}"
 
         def written() -> Scalar:
             own = element.params.get(key)

@@ -11,6 +11,7 @@ import numpy as np
 from numpy.typing import NDArray
 
 from hbopt.compiler import graph as g
+from hbopt.compiler.function import Call
 from hbopt.compiler.graph import Expr, Scalar, is_zero
 from hbopt.compiler.phasor import Cx, Number
 from hbopt.devices import DEVICES
@@ -27,11 +28,13 @@ from hbopt.simulator.network.equations import (
     Network,
     NoiseSource,
     Port,
+    Terminal,
     accumulate,
     difference,
 )
 from hbopt.simulator.network.grounding import Branch, Paths
 from hbopt.simulator.network.parameters import ElementValues, ParameterScope
+from hbopt.simulator.network.templates import Record, Template, Templates, converted
 
 _WITH_BRANCH = (
     "vsource",
@@ -42,18 +45,6 @@ _WITH_BRANCH = (
     "opamp",
 )  # whose current is their first branch
 _SMALL_RESISTANCE = 1e-2  # below this, a conductance would swamp its neighbours' digits
-
-
-class _Terminal(int):
-    """A node as one terminal of an element meets it, so that the current into that terminal can be told."""
-
-    position: int
-
-    @classmethod
-    def at(cls, node: Unknown, position: int) -> _Terminal:
-        terminal = cls(node)
-        terminal.position = position
-        return terminal
 
 
 class NeedsBias(Exception):
@@ -101,14 +92,15 @@ class _Builder:
         self.tnom = scope.kelvin("tnom")
         self.gmin = scope.circuit.gmin
         self.periodic = network.analysis == "hb" or network.pumped
-        self._about_bias = network.analysis == "ac" and not network.pumped
+        self._about_bias = network.about_bias
+        self._templates = Templates(network, scope, self)
 
     def describe(self, element: Element) -> None:
         device, network = DEVICES[element.device], self._network
         model = self._scope.circuit.models[element.model] if element.model else None
         nodes = [network.nodes[name] for name in element.nodes]
         nodes += [GROUND] * (len(device.terminals or ()) - len(nodes))
-        self.terminals: Sequence[Unknown] = [_Terminal.at(node, k) for k, node in enumerate(nodes)]
+        self.terminals: Sequence[Unknown] = [Terminal.at(node, k) for k, node in enumerate(nodes)]
         self.name, self.model_kind = element.name, model.kind if model else ""
         self.data: Mapping[str, Any] = {**(model.data if model else {}), **element.data}
         self._element = element
@@ -119,12 +111,43 @@ class _Builder:
         self._controls: dict[tuple[Unknown, Unknown, int], int] = {}
         self._delays: list[Scalar] = []
         self._flows: dict[object, Flow] = {}
-        device.build(self, ElementValues(self._scope, element))
+        self._biased: Call | None = None  # its template at the operating point
+        if template := self._templates.of(element):
+            self._repeat(template)
+        else:
+            device.build(self, ElementValues(self._scope, element))
         sensed = {GROUND, *(end for control in self._instance.controls for end in (control.a, control.b))}
         for flow in self._instance.flows:
             self._paths.add(flow.a, flow.b, at_dc=not is_zero(flow.current) and {flow.a, flow.b} <= sensed)
             if not is_zero(flow.current):
                 self._paths.inject(self.name, flow.a, flow.b)
+
+    def _repeat(self, template: Template) -> None:
+        """Make the calls of a template with this element's nodes and values."""
+        instance, values, made = self._instance, template.values[self.name], dict[int, Unknown]()
+
+        def unknown(local: int) -> Unknown:
+            return self.terminals[local.position] if isinstance(local, Terminal) else made[local]
+
+        def own(value: Expr) -> Scalar:
+            return (self._biased or values).of([value])[0]
+
+        def repeat(record: Record, scalar: Callable[[Expr], Scalar]) -> None:
+            args = converted(record.args, scalar, unknown)
+            result = getattr(self, record.method)(*args, **converted(record.options, own, unknown))
+            made.update({} if record.result is None else {record.result: result})
+
+        self._network.space.assumptions += [x for x in values.of(template.assumptions) if isinstance(x, Expr)]
+        for record in template.structure:
+            repeat(record, own)
+        if self._about_bias:
+            bias = [self._bias(control.a, control.b) for control in instance.controls]
+            self._biased = template.at_bias.call([*values.args, *bias, *bias], like=values)
+        if not self._network.pumped:
+            instance.values, instance.at_bias = values, template.at_bias
+        for record in template.equations:
+            shared = record.method in ("current", "charge") and not self._network.pumped
+            repeat(record, (lambda value: value) if shared else own)
 
     def finish(self) -> None:
         for name, element in self._unclaimed.items():  # sensed, though it has no branch
@@ -138,7 +161,15 @@ class _Builder:
     # Looking around
 
     def nominal(self, value: Scalar) -> float:
+        if isinstance(value, Expr):
+            self._network.space.assumptions.append(value)
+        return self.typical(value)
+
+    def typical(self, value: Scalar) -> float:
         return self._network.space.nominal.number(value)
+
+    def expose(self, unknowns: Mapping[str, Unknown]) -> None:
+        self._instance.unknowns |= {name: int(unknown) for name, unknown in unknowns.items()}
 
     def parameter(self, name: str) -> Scalar:
         return self._scope.parameter(name)
@@ -175,7 +206,7 @@ class _Builder:
         for row, signed in ((a, value), (b, -value)):
             if row != GROUND and a != b:
                 accumulate(self._network.rows[int(row)], int(column), signed)
-            if isinstance(row, _Terminal):
+            if isinstance(row, Terminal):
                 accumulate(self._instance.currents[row.position], int(column), signed)
 
     def _transfer(self, a: Unknown, b: Unknown, c: Unknown, d: Unknown, gain: Cx) -> None:
@@ -282,17 +313,18 @@ class _Builder:
     def _line_at(self, frequency: Scalar) -> int:
         network = self._network
         assert network.spectrum is not None
-        line = network.spectrum.find(self.nominal(frequency))
+        line = network.spectrum.find(self.typical(frequency))
         own = g.total(
             float(m) * tone for m, tone in zip(network.spectrum.orders[line], network.tones, strict=True)
         )
         for leaf in (node for node in g.walk([frequency, own]) if not node.args):
-            slopes = [self.nominal(slope) for slope in network.space.derivatives.of([frequency, own], leaf)]
+            slopes = [self.typical(slope) for slope in network.space.derivatives.of([frequency, own], leaf)]
             if not math.isclose(*slopes, rel_tol=1e-6):
                 raise InputError(
                     f"its frequency and the tones of .hb must move together when '{leaf.name}' changes: "
                     "give them both by the same .param"
                 )
+        self.nominal(g.less(g.fabs(frequency - own), 1e-6 * own))
         return line
 
     def line(self, frequency: Scalar) -> Scalar:
@@ -315,22 +347,23 @@ class _Builder:
     def voltage(self, a: Unknown, b: Unknown = GROUND, *, delay: Scalar = 0.0) -> Scalar:
         if a == b:
             return 0.0
-        network, controls = self._network, self._instance.controls
         delay = 0.0 if self.analysis == "op" else delay
-        key = (int(a), int(b), network.space.numbering.of([delay])[0])
+        key = (int(a), int(b), self._network.space.numbering.of([delay])[0])
         if key not in self._controls:
-            if key not in network.controls and not self._about_bias:
-                column = network.controls[key] = network.new(
-                    f"{self.name}, {self._between(a, b)}", state=False
-                )
-                network.rows[column] = {
-                    column: Cx(1.0),
-                    **difference(int(a), int(b), -(self.s * -delay).exp()),
-                }
-            self._controls[key] = len(controls)
-            controls.append(Control(int(a), int(b), network.controls.get(key, GROUND)))
-            self._delays.append(delay)
-        return network.control_leaf(self._controls[key])
+            self._controls[key] = len(self._instance.controls)
+            self.add_control(a, b, delay)
+        return self._network.control_leaf(self._controls[key])
+
+    def add_control(self, a: Unknown, b: Unknown, delay: Scalar) -> None:
+        """The element's next control. Equal ones share a column, as do all whose ends are joined."""
+        network = self._network
+        a, b = (GROUND, GROUND) if a == b else (int(a), int(b))
+        key = (a, b, network.space.numbering.of([delay])[0])
+        if key not in network.controls and not self._about_bias:
+            column = network.controls[key] = network.new(f"{self.name}, {self._between(a, b)}", state=False)
+            network.rows[column] = {column: Cx(1.0), **difference(a, b, -(self.s * -delay).exp())}
+        self._instance.controls.append(Control(a, b, network.controls.get(key, GROUND)))
+        self._delays.append(delay)
 
     def _between(self, a: Unknown, b: Unknown) -> str:
         names = ["ground" if end == GROUND else self._network.labels[end] for end in (a, b)]
@@ -338,13 +371,20 @@ class _Builder:
 
     def junction(self, a: Unknown, b: Unknown, vt: Scalar, isat: Scalar, bv: Scalar | None = None) -> Scalar:
         v = self.voltage(a, b)
-        critical = vt * g.log(g.div(vt, math.sqrt(2) * g.maximum(isat, 1e-300)))
-        for position, control in enumerate(self._instance.controls):
-            if self._network.control_leaf(position) is v and control.junction is None:
-                control.junction = Junction(vt, critical, bv)
+        for position in range(len(self._instance.controls)):
+            if self._network.control_leaf(position) is v:
+                self.limit_control(position, vt, isat, bv)
         return v
 
+    def limit_control(self, position: int, vt: Scalar, isat: Scalar, bv: Scalar | None) -> None:
+        """Mark one of the element's controls as a junction."""
+        control = self._instance.controls[position]
+        critical = vt * g.log(g.div(vt, math.sqrt(2) * g.maximum(isat, 1e-300)))
+        control.junction = control.junction or Junction(vt, critical, bv)
+
     def _at_bias(self, values: Sequence[Scalar]) -> list[Scalar]:
+        if self._biased is not None:
+            return self._biased.of(values)
         controls = enumerate(self._instance.controls)
         bias = {self._network.control_leaf(k): self._bias(control.a, control.b) for k, control in controls}
         return g.substitute(values, bias) if bias else list(values)
