@@ -15,9 +15,10 @@ from hbopt.devices.base import GROUND, Unknown
 from hbopt.simulator.balance.equations import Balance, Stage
 from hbopt.simulator.balance.machine import solve_nominal
 from hbopt.simulator.network.bands import check_pivots, singular
-from hbopt.simulator.network.elimination import Elimination, NoPivot, combine
+from hbopt.simulator.network.elimination import NoPivot, combine
 from hbopt.simulator.network.equations import SOURCE, Combination, Network, accumulate, difference
 from hbopt.simulator.network.parameters import ParameterScope
+from hbopt.simulator.network.sparse import eliminate
 from hbopt.simulator.network.spectrum import Spectrum
 from hbopt.simulator.network.stamping import stamp
 from hbopt.simulator.network.system import Solution, System, differentiate, ruled
@@ -102,7 +103,7 @@ class OperatingPoint:
                     accumulate(rows[flow.column], control.column, Cx(slope))
         try:
             return System(
-                rows, Elimination(rows, list(rows), network.space.nominal, 1), network.space.derivatives
+                rows, eliminate(rows, list(rows), network.space.nominal, 1), network.space.derivatives
             )
         except NoPivot as failure:
             raise singular(network, rows, failure.column, 0.0) from None

@@ -16,8 +16,9 @@ from hbopt.compiler.graph import PER_OUTCOME, PER_SAMPLE, Expr, Scalar
 from hbopt.compiler.phasor import Cx
 from hbopt.compiler.workspace import Workspace
 from hbopt.errors import InputError, SolveError
-from hbopt.simulator.network.elimination import Elimination, NoPivot
+from hbopt.simulator.network.elimination import Factors, NoPivot
 from hbopt.simulator.network.equations import Combination, Network
+from hbopt.simulator.network.sparse import eliminate
 from hbopt.units import engineering
 
 
@@ -27,7 +28,7 @@ class Band:
     A table by frequency that is constant in the band becomes a number, which then folds away.
     """
 
-    elimination: Elimination
+    elimination: Factors
 
     def __init__(self, network: Network, first: int, count: int) -> None:
         self.network, self.first, self.count = network, first, count
@@ -101,7 +102,7 @@ def split(network: Network, columns: Collection[int], most_fill: float = math.in
         first, stop = todo.pop()
         band = Band(network, first, stop - first)
         try:
-            band.elimination = Elimination(band.rows, columns, network.space.nominal, band.count, most_fill)
+            band.elimination = eliminate(band.rows, columns, network.space.nominal, band.count, most_fill)
             bands.append(band)
         except NoPivot as failure:
             if band.count == 1:

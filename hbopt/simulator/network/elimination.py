@@ -8,7 +8,7 @@ from __future__ import annotations
 
 import heapq
 from collections.abc import Collection, Mapping
-from typing import Any, NamedTuple
+from typing import Any, NamedTuple, Protocol
 
 import numpy as np
 
@@ -18,8 +18,8 @@ from hbopt.compiler.numeric import Values
 from hbopt.compiler.phasor import Cx
 from hbopt.simulator.network.equations import Combination, accumulate
 
-_GOOD, _BEARABLE = 1e-2, 1e-4  # of the largest entry in the pivot's column, with rows scaled
-_GROWTH = 1e6  # the multiplier at which an outcome needs pivots of its own
+GOOD, BEARABLE = 1e-2, 1e-4  # of the largest entry in the pivot's column, with rows scaled
+GROWTH = 1e6  # the multiplier at which an outcome needs pivots of its own
 _SINGULAR = 1e11
 _HUB = 12  # a column this full is not worth searching until little else is left
 _ZERO = Cx(0.0)
@@ -42,12 +42,28 @@ class _Step(NamedTuple):
     lower: Combination  # the rest of its column, over the pivot
 
 
-class Elimination:
-    """The LU factors of a sparse matrix of expressions, for some or all of its columns.
+class Factors(Protocol):
+    """The LU factors of a sparse matrix of expressions, for some or all of its columns."""
 
-    It removes `columns` from the equations `rows`, but for those that would fill more than `most_fill` entries.
-    `remaining` holds the equations that are left (the Schur complement), and `retained` the columns kept back.
-    """
+    remaining: dict[int, Combination]  # the equations that are left: the Schur complement
+    retained: list[int]  # the columns that were kept back, as they would have filled too many entries
+    pivot_growth: Scalar  # 1 or more for an outcome that the pivots do not suit
+
+    def solve(self, constants: Combination, known: Combination | None = None) -> Combination:
+        """The x for which the rows, plus `constants`, are zero. The columns that were not removed are `known`."""
+
+    def solve_transposed(self, weights: Combination) -> Combination:
+        """The multipliers with which the rows add up to `weights`, if all columns were removed."""
+
+    def fold(self, weights: Combination) -> tuple[Combination, Combination]:
+        """Restate a weighted sum of columns as one of the columns that are left. Also returns what `unfold` needs."""
+
+    def unfold(self, y: Combination, known: Combination | None = None) -> Combination:
+        """Finish solving the transposed system: the multiplier of each row, given those of the remaining."""
+
+
+class Elimination:
+    """Factors as unrolled code: of `columns` in `rows`, but for those that would fill more than `most_fill`."""
 
     def __init__(
         self,
@@ -107,7 +123,7 @@ class Elimination:
         if rows:
             largest = sizes.max(axis=0)
             shares = (sizes / largest).min(axis=1).tolist()
-            for least, penalty in ((_GOOD, 0), (_BEARABLE, 20)):
+            for least, penalty in ((GOOD, 0), (BEARABLE, 20)):
                 fit = [
                     (self._cost(r, column), -s, r) for r, s in zip(rows, shares, strict=True) if s >= least
                 ]
@@ -144,7 +160,7 @@ class Elimination:
         inverse = pivot.inverse()
         if any(isinstance(part, Expr) and part.varies & g.PER_OUTCOME for part in (pivot.re, pivot.im)):
             # With nothing below it a pivot harms no other row, and is small at any sharp resonance.
-            growth = _GROWTH if len(self._rows_of[column]) > 1 else _SINGULAR
+            growth = GROWTH if len(self._rows_of[column]) > 1 else _SINGULAR
             plain = g.is_zero(pivot.re) or g.is_zero(pivot.im)
             self.pivot_growth += (inverse.norm() if plain else g.div(1.0, pivot.norm())) * (
                 size / growth
@@ -175,7 +191,6 @@ class Elimination:
         return numbers
 
     def solve(self, constants: Combination, known: Combination | None = None) -> Combination:
-        """The x for which the rows, plus `constants`, are zero. The columns that were not removed are `known`."""
         b, x = dict(constants), dict(known or {})
         for step in self._steps:
             if step.row in b:
@@ -185,8 +200,10 @@ class Elimination:
             accumulate(x, step.column, _less_products(-b.get(step.row, _ZERO), step.upper, x) * step.inverse)
         return x
 
+    def solve_transposed(self, weights: Combination) -> Combination:
+        return self.unfold(self.fold(weights)[1])
+
     def fold(self, weights: Combination) -> tuple[Combination, Combination]:
-        """Restate a weighted sum of columns as one of the columns that are left. Also returns what `unfold` needs."""
         left, y = dict(weights), {}
         for step in self._steps:
             if step.column in left:
@@ -196,7 +213,6 @@ class Elimination:
         return left, y
 
     def unfold(self, y: Combination, known: Combination | None = None) -> Combination:
-        """Finish solving the transposed system: the multiplier of each row, given those of the remaining."""
         multipliers = dict(known or {})
         for step in reversed(self._steps):
             accumulate(multipliers, step.row, _less_products(y.get(step.row, _ZERO), step.lower, multipliers))

@@ -8,7 +8,7 @@ from hbopt.compiler import graph as g
 from hbopt.compiler.derivative import Derivatives
 from hbopt.compiler.graph import Expr, Scalar
 from hbopt.compiler.phasor import Cx
-from hbopt.simulator.network.elimination import Elimination, combine
+from hbopt.simulator.network.elimination import Factors, combine
 from hbopt.simulator.network.equations import Combination, accumulate
 
 
@@ -47,9 +47,7 @@ def differentiate(
 class System:
     """A square matrix Y of expressions, with its LU factors and its derivatives."""
 
-    def __init__(
-        self, rows: Mapping[int, Combination], factors: Elimination, derivatives: Derivatives
-    ) -> None:
+    def __init__(self, rows: Mapping[int, Combination], factors: Factors, derivatives: Derivatives) -> None:
         self.rows, self.factors, self.derivatives = rows, factors, derivatives
         self._slopes: dict[Expr, dict[int, Combination]] = {}
         self._solutions: dict[object, Solution] = {}
@@ -89,7 +87,7 @@ class Solution:
         self._system, self._constants, self._transposed = system, constants, transposed
         factors = system.factors
         if transposed:
-            self.plain = factors.unfold(factors.fold({key: -z for key, z in constants.items()})[1])
+            self.plain = factors.solve_transposed({key: -z for key, z in constants.items()})
         else:
             self.plain = factors.solve(constants) if constants else {}
         self._values: Combination = {}
