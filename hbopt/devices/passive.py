@@ -57,7 +57,7 @@ def _scaled(d: Builder, p: Params, value: Scalar) -> Scalar:
 def _etched(d: Builder, p: Params, narrow: Scalar, short: Scalar) -> tuple[Scalar, Scalar]:
     """The width and length that are left of those drawn."""
     width, length = p.w - narrow, p.l - short
-    if not (d.nominal(width) > 0 and d.nominal(length) >= 0):
+    if not d.nominal(g.less(0.0, width) * g.less_equal(0.0, length)):
         raise InputError(
             f"less narrow and short, its width is {d.nominal(width):g} and its length {d.nominal(length):g}"
         )
@@ -133,7 +133,7 @@ def coupling(d: Builder, p: Params) -> None:
         raise InputError("a coupling needs two or more different inductors")
     henries = {name: _scaled(d, d.other(name), d.other(name).l) / d.other(name).m for name in names}
     for name, value in henries.items():
-        if d.nominal(value) < 0:
+        if d.nominal(g.less(value, 0.0)):
             raise InputError(f"the coupled inductor {name} must not be negative")
     for one, two in itertools.combinations(names, 2):
         z = d.s * (p.k * g.sqrt(henries[one] * henries[two]))

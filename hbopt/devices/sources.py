@@ -11,7 +11,7 @@ from hbopt.compiler import graph as g
 from hbopt.compiler.graph import Expr, Scalar, is_zero
 from hbopt.compiler.phasor import Cx
 from hbopt.devices.base import GROUND, Builder, Device, Params, register
-from hbopt.devices.physics import at_least, given_or, positive, units
+from hbopt.devices.physics import at_least, given_or, nonzero, positive, units
 from hbopt.errors import InputError, warn
 
 _DEGREE = math.pi / 180
@@ -39,10 +39,10 @@ def _sine(d: Builder, p: Params) -> Cx:
         raise InputError("a damped SIN has no steady state: its fifth value, theta, must be 0")
     if isinstance(p.dc, Expr) and not isinstance(p.vo, Expr):
         warn(f"{d.name}: its DC value varies, but harmonic balance takes SIN's offset, {d.name}.vo, instead")
-    elif d.nominal(p.dc) not in (0, d.nominal(p.vo), d.nominal(_sine_start(d, p))):
+    elif d.typical(p.dc) not in (0, d.typical(p.vo), d.typical(_sine_start(d, p))):
         warn(
-            f"{d.name}: harmonic balance takes SIN's offset, {d.nominal(p.vo):g}, and not the DC value, "
-            f"{d.nominal(p.dc):g}, which is for .op and small signals"
+            f"{d.name}: harmonic balance takes SIN's offset, {d.typical(p.vo):g}, and not the DC value, "
+            f"{d.typical(p.dc):g}, which is for .op and small signals"
         )
     mean = Cx(p.vo * d.dc)
     if is_zero(p.va):
@@ -74,7 +74,7 @@ def _settled(d: Builder, value: Scalar, advice: str) -> Cx:
     """The spectrum of a waveform that does not repeat: its final value, with a warning."""
     warn(
         f"{d.name}: the waveform does not repeat, so harmonic balance uses its final value, "
-        f"{d.nominal(value):g}; {advice}"
+        f"{d.typical(value):g}; {advice}"
     )
     return Cx(value * d.dc)
 
@@ -82,10 +82,10 @@ def _settled(d: Builder, value: Scalar, advice: str) -> Cx:
 def _pulse(d: Builder, p: Params) -> Cx:
     """The spectrum of a PULSE waveform."""
     at_least(d, p, "tr tf pw per")
-    if not d.nominal(p.per):
-        return _settled(d, p.v1 if d.nominal(p.pw) else p.v2, "give PULSE a period to repeat it")
+    if not nonzero(d, p.per):
+        return _settled(d, p.v1 if nonzero(d, p.pw) else p.v2, "give PULSE a period to repeat it")
     end = p.tr + p.pw + p.tf
-    if d.nominal(end) > d.nominal(p.per) * (1 + 1e-9):
+    if d.nominal(g.less(p.per * (1 + 1e-9), end)):
         raise InputError("PULSE's rise time, width and fall time add up to more than its period")
     shape = [(0.0, p.v1), (p.tr, p.v2), (p.tr + p.pw, p.v2), (end, p.v1), (p.per, p.v1)]
     return _polygon(d, [_Breakpoint(*corner) for corner in shape], p.td)

@@ -21,13 +21,11 @@ def evaluate(
     tree: Tree,
     lookup: Callable[[Any], Value],
     where: Location | None = None,
-    *,
-    across: Callable[[Tree], Value] | None = None,
 ) -> Any:
     """The value of an expression: a float, `Expr`, `Cx` or `Vector`.
 
-    `lookup` gives the value of a `Name` or `Probe`, or raises `InputError`. `across`, if given, receives the
-    argument of each `across(x)` unevaluated. Arithmetic never raises: what has no value is NaN or infinite.
+    `lookup` gives the value of a `Name` or `Probe`, or raises `InputError`.
+    Arithmetic never raises: what has no value is NaN or infinite.
     """
     values: list[Value] = []
     # No recursion, as `lookup` may itself evaluate a long chain of parameters.
@@ -40,16 +38,12 @@ def evaluate(
             elif isinstance(node, Name | Probe):
                 values.append(_look_up(node, lookup))
             elif isinstance(node, Call) and node.function == "across":
-                if across is None or len(node.args) != 1:
-                    raise InputError(
-                        "across(x) takes one value, and belongs in a measure of a circuit with .step"
-                    )
-                values.append(across(node.args[0]))
+                raise InputError("across() belongs in a measure of a circuit with .step")
             elif start is None:
                 todo.append((node, len(values)))
                 todo.extend((child, None) for child in reversed(children(node)))
             else:
-                values[start:] = [_apply(node, values[start:])]
+                values[start:] = [apply(node, values[start:])]
     except InputError as error:
         if error.where is None and where is not None:
             raise InputError(error.cause, where) from None
@@ -66,7 +60,8 @@ def _look_up(node: Name | Probe, lookup: Callable[[Any], Value]) -> Value:
         raise
 
 
-def _apply(node: Call | Index, args: list[Value]) -> Value:
+def apply(node: Call | Index, args: list[Value]) -> Value:
+    """The value of a call or a subscript, given those of its children."""
     if isinstance(node, Call):
         check_call(node.function, len(args))
         return FUNCTIONS[node.function](*args)

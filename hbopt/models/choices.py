@@ -19,8 +19,9 @@ from hbopt.language.parse import names
 from hbopt.models.base import Array
 from hbopt.netlist.circuit import Circuit, choices_of, chosen_for
 from hbopt.simulator.network.parameters import ParameterScope
-from hbopt.simulator.run.compiled import CircuitRequest, CompiledCircuit, override
-from hbopt.simulator.run.solver import Solved, Solver
+from hbopt.simulator.run.compiled import CircuitRequest, override
+from hbopt.simulator.run.solver import Solved
+from hbopt.simulator.run.swept_solver import AnySolver, solver_for
 
 _MOST_VARIANTS = 64  # that are kept compiled
 
@@ -78,7 +79,7 @@ class Variants:
 
     def __init__(self, request: CircuitRequest) -> None:
         self._request, self.own = request, Region(request)
-        self._others: list[tuple[Region, list[int], Solver]] = []  # each with the columns that it has
+        self._others: list[tuple[Region, list[int], AnySolver]] = []  # each with the columns that it has
         self._lock = threading.Lock()
 
     def stop(self) -> None:
@@ -86,12 +87,12 @@ class Variants:
             solver.stop()
 
     def solve(
-        self, solver: Solver, rows: Array, wrt: Sequence[int], method: str, threads: int | None
+        self, solver: AnySolver, rows: Array, wrt: Sequence[int], method: str, threads: int | None
     ) -> Solved:
         """As `solver.solve`, with each row in its own variant. `solver` is that of the netlist as it was read."""
         if not self.own.bounded or (inside := self.own.holds(rows)).all():
             return solver.solve(rows, wrt, method, threads)
-        width, orders = solver.compiled.width, range(3 if method == "hessian" else 2)
+        width, orders = solver.width, range(3 if method == "hessian" else 2)
         parts = [np.full((len(rows), width, *[len(wrt)] * order), np.nan) for order in orders]
         ok, failures = np.zeros(len(rows), bool), dict[int, HboptError]()
         waiting, columns = np.arange(len(rows)), list(range(rows.shape[1]))
@@ -114,7 +115,7 @@ class Variants:
                 failures[int(waiting[0])], waiting = error, waiting[1:]
                 inside = np.zeros(len(waiting), bool)
 
-    def _variant(self, row: Array) -> tuple[Region, list[int], Solver]:
+    def _variant(self, row: Array) -> tuple[Region, list[int], AnySolver]:
         with self._lock:
             for other in self._others:
                 if other[0].holds(row[None, other[1]])[0]:
@@ -125,9 +126,7 @@ class Variants:
             columns = [k for k, name in enumerate(request.parameters) if _has(circuit, name)]
             kept, nominal = [request.parameters[k] for k in columns], [request.nominal[k] for k in columns]
             request = replace(request, circuit=circuit, parameters=kept, nominal=nominal)
-            self._others.append(
-                (Region(request), columns, Solver(CompiledCircuit(request, row[columns].tolist())))
-            )
+            self._others.append((Region(request), columns, solver_for(request, at=row[columns].tolist())))
             return self._others[-1]
 
 

@@ -12,9 +12,10 @@ from hbopt.errors import InputError, Location
 from hbopt.models.base import Array, Batch, Model
 from hbopt.models.choices import Variants
 from hbopt.netlist.circuit import Circuit, check_movable
-from hbopt.simulator.run.compiled import CircuitRequest, CompiledCircuit
+from hbopt.simulator.run.compiled import CircuitRequest
 from hbopt.simulator.run.measures import Measure
 from hbopt.simulator.run.solver import Solver
+from hbopt.simulator.run.swept_solver import solver_for
 
 
 class CircuitModel(Model):
@@ -47,10 +48,10 @@ class CircuitModel(Model):
         request = CircuitRequest(
             circuit.copy(), dict(measures), list(canonical), self.nominal.tolist(), moved, where or {}
         )
-        self.solver = Solver(compiled := CompiledCircuit(request))
-        self.outputs = compiled.outputs
+        self.solver = solver_for(request)
+        self.outputs = self.solver.outputs
         self._variants = Variants(request)
-        self.gradient_methods = ("east", "fast", "hessian") if compiled.has_hessians else ("east", "fast")
+        self.gradient_methods = ("east", "fast", "hessian") if self.solver.has_hessians else ("east", "fast")
 
     def _rows(self, x: Array) -> Array:
         rows = np.ascontiguousarray(x, dtype=float)
@@ -69,7 +70,7 @@ class CircuitModel(Model):
                 f"this circuit's gradient methods are {', '.join(self.gradient_methods)}, not '{method}'"
             )
         solved = self._variants.solve(self.solver, rows, wrt, method, threads)
-        shape = (len(rows), self.solver.compiled.width, len(wrt))
+        shape = (len(rows), self.solver.width, len(wrt))
         values, first, second = np.split(solved.values, [shape[1], shape[1] * (1 + len(wrt))], axis=1)
         return Batch(
             values,
@@ -94,10 +95,11 @@ class CircuitModel(Model):
 
     @property
     def circuit(self) -> Circuit:
-        return self.solver.compiled.request.circuit
+        return self.solver.request.circuit
 
     def suits(self, row: Array) -> bool:
         """Whether the pivots and the start that were chosen at the nominal values serve this row too."""
+        assert isinstance(self.solver, Solver), "only for a circuit without sweeps"
         rows = self._rows(row[None])
         return bool(self._variants.own.holds(rows)[0] and self.solver.machine().run(rows).ok[0])
 
@@ -108,6 +110,7 @@ class CircuitModel(Model):
         responses and then the gradient of each, or NaN if it failed. A row that the model's pivots do not suit
         is solved to fewer digits, so confirm what the search finds with `evaluate`.
         """
+        assert isinstance(self.solver, Solver), "only for a circuit without sweeps"
         return self.solver.machine([int(column) for column in wrt]).runner(checked=False)
 
     def __copy__(self) -> CircuitModel:
@@ -117,12 +120,10 @@ class CircuitModel(Model):
 
     def __getstate__(self) -> dict[str, Any]:
         return vars(self) | {
-            "solver": (self.solver.compiled.request, self.solver.known_predictor),
+            "solver": (self.solver.request, self.solver.known_predictor),
             "_variants": None,
         }
 
     def __setstate__(self, state: dict[str, Any]) -> None:
         request, predictor = state["solver"]
-        vars(self).update(
-            state, solver=Solver(CompiledCircuit(request), predictor), _variants=Variants(request)
-        )
+        vars(self).update(state, solver=solver_for(request, predictor), _variants=Variants(request))

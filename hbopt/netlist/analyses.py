@@ -17,7 +17,7 @@ from hbopt.netlist.hdl import HDL_CARDS
 from hbopt.netlist.options import pass_option
 from hbopt.netlist.scan import Card, Scanner, WrittenValue
 from hbopt.netlist.scope import Scope
-from hbopt.netlist.sweeps import SPACINGS, check_fixed, frequencies, steps, whole
+from hbopt.netlist.sweeps import SPACINGS, check_fixed, frequencies, set_steps, steps, whole
 from hbopt.netlist.values import Nominal, resolve
 
 MAX_HARMONICS = 100_000
@@ -44,6 +44,7 @@ class Analyses:
         self.harmonics: list[int] = []
         self.max_order: int | None = None
         self.diamond = self.oscillates = False
+        self.steps: list[tuple[Card, StepCard]] = []
         self.later: dict[str, Card] = {}  # those that need the others
 
     def read(self, cards: list[Card]) -> None:
@@ -56,19 +57,18 @@ class Analyses:
                 scanner.skip()
                 _READERS[card.keyword](self, scanner)
                 scanner.finish()
+        set_steps(self.netlist, [step for card in different for own, step in self.steps if own is card])
         for name, finish in (("lin", self.finish_lin), ("noise", self.finish_noise), ("dc", self.finish_dc)):
             if name in self.later:
                 with reading(self.later[name]):
                     finish(self.later[name])
         pumped.check_pumped(self.netlist)
-        if self.netlist.step:
-            check_fixed(self.netlist, [self.netlist.step.name])
+        check_fixed(self.netlist, [step.name for step in self.netlist.steps])
 
     def keep(self, field: str, value: object, card: Card) -> None:
         earlier = getattr(self.netlist, field)
         if earlier and field != "op":
-            kind = "sweep of a parameter (.step, .dc or a list in .temp)" if field == "step" else f".{field}"
-            raise InputError(f"only one {kind} is supported, and there is another at {earlier.where}")
+            raise InputError(f"only one .{field} is supported, and there is another at {earlier.where}")
         setattr(self.netlist, field, value)
         self.scope.record(field, "", card)
 
@@ -204,12 +204,14 @@ class Analyses:
         canonical = resolve(self.netlist, name)
         spacing = "list" if scanner.take("list") else spacing
         grid = self.grid(scanner, spacing, "the first value", "the last value", "the increment")
-        if scanner.word:
-            raise InputError("only one parameter can be swept")
         self.keep_step(canonical, grid, scanner.card)
+        if scanner.word:  # as in .dc V1 0 1 0.1 V2 0 5 1
+            self.step(scanner)
 
     def keep_step(self, name: str, grid: Grid, card: Card) -> None:
-        self.keep("step", StepCard(name, steps(grid, self.nominal), card.where, grid), card)
+        if not any(own is card for own, _ in self.steps):
+            self.scope.record("step", "", card)
+        self.steps.append((card, StepCard(name, steps(grid, self.nominal), card.where, grid)))
 
     def dc(self, scanner: Scanner) -> None:
         self.step(scanner)

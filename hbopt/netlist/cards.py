@@ -165,11 +165,17 @@ class Netlist:
     ac: Sweep | None = None
     sp: Sweep | None = None
     noise: Noise | None = None
-    step: StepCard | None = None
+    step: StepCard | None = None  # the first sweep, which varies fastest
+    outer_steps: tuple[StepCard, ...] = ()  # those around it
     gmin: float = GMIN
     choices: list[Choice] = field(default_factory=list, compare=False)
     hbac: SidebandSweep | None = None
     hbnoise: SidebandSweep | None = None
+
+    @property
+    def steps(self) -> tuple[StepCard, ...]:
+        """All nested sweeps, the fastest first."""
+        return (self.step, *self.outer_steps) if self.step else ()
 
     def copy(self) -> Netlist:
         """A copy with tables of its own; the records in them never change."""

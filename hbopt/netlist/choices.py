@@ -29,7 +29,7 @@ def overturned(netlist: Netlist, moved: Mapping[str, float] | None = None) -> Ch
 
 def check_steps(netlist: Netlist) -> None:
     """Refuse a sweep that would need another flat circuit at some of its points."""
-    for step in [netlist.step] if netlist.step and netlist.choices else ():
+    for step in netlist.steps if netlist.choices else ():
         for value in step.values if _decides(netlist, step.name) else ():
             if choice := overturned(netlist, {step.name: value}):
                 cause = f"{choice.what} ({choice.where}) changes where {step.name} is {value:g}"

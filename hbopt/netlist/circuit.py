@@ -96,6 +96,8 @@ class Circuit:
     hbac = _Field[SidebandSweep | None]()
     hbnoise = _Field[SidebandSweep | None]()
     step = _Field[StepCard | None]()
+    outer_steps = _Field[tuple[StepCard, ...]]()
+    steps = _Field[tuple[StepCard, ...]]()
     gmin = _Field[float]()
 
     def __init__(self, title: str = "") -> None:
@@ -449,8 +451,9 @@ class Circuit:
             twin._flat, twin._pinned = chosen_anew(twin._netlist, self._read_again, self._pinned, {})
         refresh(twin._netlist, self._netlist)
         check_steps(twin._netlist)
-        if (step := self._netlist.step) and step.name in map(self.resolve, settings):
-            warn(f"'{step.name}' is stepped, so the value that was set is not used", step.where)
+        for step in self._netlist.steps:
+            if step.name in map(self.resolve, settings):
+                warn(f"'{step.name}' is stepped, so the value that was set is not used", step.where)
         return twin
 
     def with_params(self, settings: Mapping[str, float | str | Tree]) -> Circuit:

@@ -74,7 +74,8 @@ class _Editor:
         followed = replace(before, params=after.params, spreads=after.spreads)
         refresh(followed, before)
         for field in ANALYSES:
-            if getattr(followed, field) != getattr(after, field):
+            key = "steps" if field == "step" else field
+            if getattr(followed, key) != getattr(after, key):
                 self.replace_cards(field, "", self.writer.analysis(field))
 
     def param(self, param: Parameter, *, new: bool) -> None:

@@ -3,12 +3,13 @@
 from __future__ import annotations
 
 import math
-from collections.abc import Collection
+from collections.abc import Callable, Collection, Sequence
 from dataclasses import replace
+from typing import Any
 
 from hbopt.errors import InputError
 from hbopt.language.parse import names
-from hbopt.netlist.cards import Grid, Netlist
+from hbopt.netlist.cards import Grid, Netlist, StepCard
 from hbopt.netlist.values import Nominal
 
 MAX_POINTS = 100_000
@@ -47,30 +48,57 @@ def steps(grid: Grid, nominal: Nominal) -> tuple[float, ...]:
 def refresh(netlist: Netlist, before: Netlist) -> None:
     """Lay out anew the sweeps whose numbers are not what they were `before`."""
     nominal, earlier = Nominal(netlist), Nominal(before)
-    for field in ("ac", "sp", "noise", "hbac", "hbnoise", "step"):
-        record = getattr(netlist, field)
-        if record and record.grid and _numbers(record.grid, nominal) != _numbers(record.grid, earlier):
-            key, points = ("values", steps) if field == "step" else ("frequencies", frequencies)
-            try:
-                setattr(netlist, field, replace(record, **{key: points(record.grid, nominal)}))
-            except InputError as error:
-                raise InputError(error.cause, record.where) from None
+
+    def fresh(record: Any, key: str, points: Callable[[Grid, Nominal], tuple[float, ...]]) -> Any:
+        if not record or not record.grid or _numbers(record.grid, nominal) == _numbers(record.grid, earlier):
+            return record
+        try:
+            return replace(record, **{key: points(record.grid, nominal)})
+        except InputError as error:
+            raise InputError(error.cause, record.where) from None
+
+    for field in ("ac", "sp", "noise", "hbac", "hbnoise"):
+        setattr(netlist, field, fresh(getattr(netlist, field), "frequencies", frequencies))
+    set_steps(netlist, [fresh(step, "values", steps) for step in netlist.steps])
+
+
+def set_steps(netlist: Netlist, cards: Sequence[StepCard]) -> None:
+    """Nest these sweeps, the fastest first."""
+    seen: dict[str, StepCard] = {}
+    for card in cards:
+        if (other := seen.setdefault(card.name, card)) is not card:
+            raise InputError(f"{card.name} is swept twice: here and at {other.where}", card.where)
+        if math.prod(len(own.values) for own in seen.values()) > MAX_POINTS:
+            raise InputError(
+                f"the nested sweeps have more than the limit of {MAX_POINTS:,} points", card.where
+            )
+    for card in cards:
+        if card.grid and (moved := _behind(netlist, card.grid) & (seen.keys() - {card.name})):
+            raise InputError(
+                f"the values of {card.name} come from {min(moved)}, which is stepped too", card.where
+            )
+    netlist.step, netlist.outer_steps = next(iter(cards), None), tuple(cards[1:])
 
 
 def check_fixed(netlist: Netlist, moving: Collection[str]) -> None:
     """Refuse to step or vary, within one simulation, a parameter that a sweep's frequencies come from."""
     for field in ("ac", "sp", "noise", "hbac", "hbnoise"):
         record = getattr(netlist, field)
-        todo = [name for tree in record.grid.trees for name in names(tree)] if record and record.grid else []
-        seen = set(todo)
-        while todo:
-            name = todo.pop()
-            if name in moving:
-                cause = f"the frequencies of .{field} come from {name}, so it cannot be stepped or varied"
-                raise InputError(cause, record.where)
-            behind = set(names(netlist.params[name].value)) - seen if name in netlist.params else set()
-            seen |= behind
-            todo += sorted(behind)
+        for name in sorted(_behind(netlist, record.grid) & set(moving)) if record and record.grid else ():
+            cause = f"the frequencies of .{field} come from {name}, so it cannot be stepped or varied"
+            raise InputError(cause, record.where)
+
+
+def _behind(netlist: Netlist, grid: Grid) -> set[str]:
+    """The parameters that a sweep's numbers come from."""
+    todo = [name for tree in grid.trees for name in names(tree)]
+    seen = set(todo)
+    while todo:
+        name = todo.pop()
+        behind = set(names(netlist.params[name].value)) - seen if name in netlist.params else set()
+        seen |= behind
+        todo += behind
+    return seen
 
 
 def whole(number: float, what: str, limit: int) -> int:

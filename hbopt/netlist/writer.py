@@ -21,6 +21,7 @@ from hbopt.netlist.cards import (
     Noise,
     Parameter,
     SidebandSweep,
+    StepCard,
     Sweep,
 )
 from hbopt.netlist.elements import LETTERS
@@ -194,12 +195,13 @@ class Writer:
         if field == "noise" and (noise := netlist.noise):
             output = ",".join(noise.output[: 1 if noise.output[1] == GROUND else 2])
             return _card([".noise", f"v({output})", self.label(noise.source), *self._sweep(noise)])
-        if field == "step" and (step := netlist.step):
-            name = f"param {spelt(step.name)}" if step.name in netlist.params else step.name
-            return _card(
-                [".step", "temp" if step.name == "temp" else name, "list", *map(spice_number, step.values)]
-            )
-        return ""
+        return "\n".join(map(self._step, netlist.steps)) if field == "step" else ""
+
+    def _step(self, step: StepCard) -> str:
+        name = f"param {spelt(step.name)}" if step.name in self.netlist.params else step.name
+        return _card(
+            [".step", "temp" if step.name == "temp" else name, "list", *map(spice_number, step.values)]
+        )
 
     def _sidebands(self, field: str, card: SidebandSweep) -> str:
         words = [f".{field}"]

@@ -56,7 +56,7 @@ from tests.helpers.netlists import read
         (".hb 100MHz", 2, "ambiguous, as M is milli"),
         (".ac dec 10 0 1k", 2, "must start and end above zero"),
         (".ac lin 10 2k 1k", 2, "is below the first"),
-        (".param a=1 b=1 | .step param a 1 2 1 | .step param b 1 2 1", 4, "only one sweep"),
+        (".param a=1 b=1 | .step param a 1 2 1 | .step param a 1 3 1", 4, "a is swept twice"),
         (
             ".param f=1 g={2*f} | .ac lin 1 {g} {g} | .step param f 1 2 1",
             3,

@@ -106,11 +106,11 @@ def mesh(side):
 def test_a_mesh_matches_scipy_with_its_gradient_and_far_from_its_nominal_values():
     text, (a, b), ohms, farads = mesh(24)
 
-    def exact(r5, f):
+    def exact(r5, f, driven=0):
         y, each = 1 / np.where(np.arange(ohms.size) == 5, r5, ohms), np.arange(farads.size)
         values = np.concatenate([y, y, -y, -y, 2j * np.pi * f * farads, [0.02]])
         matrix = coo_matrix((values, (np.r_[a, b, a, b, each, 0], np.r_[a, b, b, a, each, 0]))).tocsc()
-        return spsolve(matrix, 1.0 * (each == 0))
+        return spsolve(matrix, 1.0 * (each == driven))
 
     circuit = hbopt.Circuit.parse(text)
     result = hbopt.simulate(circuit)
@@ -119,9 +119,10 @@ def test_a_mesh_matches_scipy_with_its_gradient_and_far_from_its_nominal_values(
     )
     model = CircuitModel(circuit, ["r5"], {"v": "ac.v(n575)[4]"})
     batch = model.evaluate(np.array([[3.0], [1e-6], [1e9]]), wrt=[0])
-    expected = [exact(r, 1e9)[-1] for r in (3.0, 1e-6, 1e9, 3.003, 2.997)]
-    assert model.outputs["v"].take(batch.values) == pytest.approx(expected[:3], rel=1e-7)
-    assert complex(*batch.gradients[0, :, 0]) == pytest.approx((expected[3] - expected[4]) / 0.006, rel=1e-5)
+    expected = [exact(r, 1e9)[-1] for r in (3.0, 1e-6, 1e9)]
+    assert model.outputs["v"].take(batch.values) == pytest.approx(expected, rel=1e-7)
+    across = [x[a[5]] - x[b[5]] for x in (exact(3.0, 1e9), exact(3.0, 1e9, 575))]  # by reciprocity
+    assert complex(*batch.gradients[0, :, 0]) == pytest.approx(np.prod(across) / 3.0**2, rel=1e-6)
 
 
 def test_a_large_singular_network_is_named():

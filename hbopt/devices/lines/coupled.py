@@ -159,7 +159,7 @@ def _modes(d: Builder, p: Params) -> tuple[Mode, Mode]:
 def mclin(d: Builder, p: Params) -> None:
     """A pair of coupled microstrip lines."""
     check_substrate(d, p, "w s")
-    if not all(0.0999 <= d.nominal(size / p.h) <= 10.001 for size in (p.w, p.s)):
+    if not all(d.nominal(g.less(0.0999, size / p.h) * g.less(size / p.h, 10.001)) for size in (p.w, p.s)):
         warn(f"{d.name}: the coupled-line model is fitted for w and s between 0.1 and 10 times h")
     a_near, a_far, b_near, b_far = d.terminals
     modes = _modes(d, p)
@@ -167,7 +167,7 @@ def mclin(d: Builder, p: Params) -> None:
     # Each strip is a line with the modes' mean chain matrix; half their difference couples the two.
     own = Chain(*[(x + y) * 0.5 for x, y in zip(even, odd, strict=True)])
     cross = Chain(*[(x - y) * 0.5 for x, y in zip(even, odd, strict=True)])
-    short = not d.nominal(p.rho * p.t)
+    short = not d.nominal(g.less(0.0, p.rho * p.t))
     a = stamp_chain(d, (a_near, GROUND), (a_far, GROUND), own, short=short)
     b = stamp_chain(d, (b_near, GROUND), (b_far, GROUND), own, short=short)
     for row, far, other_row, other_near in ((a, a_far, b, b_near), (b, b_far, a, a_near)):

@@ -143,12 +143,13 @@ def is_lossy(p: Params) -> bool:
 def mlin(d: Builder, p: Params) -> None:
     """A microstrip line."""
     check_substrate(d, p, "w")
-    if not 0.01 <= (ratio := d.nominal(p.w / p.h)) <= 100:
+    if not d.nominal(g.less_equal(0.01, p.w / p.h) * g.less_equal(p.w / p.h, 100.0)):
+        ratio = d.typical(p.w / p.h)
         warn(f"{d.name}: w is {ratio:.3g} times h, and the model holds from 0.01 to 100; both are in metres")
     near, far = d.terminals
     mode = strip(d, p, p.w)
     a, b, c = chain = section(d, p, mode, mode.z0)
-    row = stamp_chain(d, (near, GROUND), (far, GROUND), chain, short=not d.nominal(p.rho * p.t))
+    row = stamp_chain(d, (near, GROUND), (far, GROUND), chain, short=not d.nominal(g.less(0.0, p.rho * p.t)))
     if is_lossy(p) and d.analysis == "ac":
         none, minus = Cx(0.0), Cx(-1.0)
         thermal_noise(d, [row, far], [[a, minus], [c, none]], [[-b, none], [-a, minus]], kelvin(d, p))

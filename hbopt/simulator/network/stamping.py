@@ -222,6 +222,8 @@ class _Builder:
         if not (y := Cx.of(y)).is_zero:
             self._transfer(a, b, a, b, y)
             self._paths.add(a, b, at_dc=self._paths.at_dc(y.re) != 0)
+            if isinstance(y.re, Expr) and not y.re.varies & g.PER_SAMPLE and not self._instance.controls:
+                self.nominal(g.where(y.re, 1.0, 0.0))
 
     def branch(self, a: Unknown, b: Unknown, z: Number = 0.0, *, voltage: bool = True) -> Unknown:
         own = self._element.device in _WITH_BRANCH

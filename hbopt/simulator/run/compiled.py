@@ -7,23 +7,27 @@ import gc
 import itertools
 import os
 import threading
-from collections.abc import Callable, Iterator, Mapping, Sequence
-from dataclasses import dataclass, field
+from collections.abc import Callable, Collection, Iterator, Mapping, Sequence
+from dataclasses import dataclass, field, replace
 from typing import TYPE_CHECKING, Any
 
+import numpy as np
+from numpy.typing import NDArray
+
+from hbopt._kernels.layout import Floats
 from hbopt.compiler import graph as g
 from hbopt.compiler.assemble import Assembler
 from hbopt.compiler.derivative import pull_back
 from hbopt.compiler.graph import Expr, Scalar
 from hbopt.compiler.workspace import Workspace
-from hbopt.errors import InputError, Location
+from hbopt.errors import Location
 from hbopt.language.outputs import Output, flatten
+from hbopt.language.tree import Tree
 from hbopt.simulator.balance.equations import Stage
-from hbopt.simulator.balance.machine import CompiledProgram, finish
+from hbopt.simulator.balance.machine import CompiledProgram, Machine, cold, finish
 from hbopt.simulator.network.parameters import Override, ParameterScope
-from hbopt.simulator.run.measures import Measure, Measures
+from hbopt.simulator.run.measures import Lookup, Measure, Measures, naming
 from hbopt.simulator.run.point import SweepPoint
-from hbopt.units import engineering
 
 if TYPE_CHECKING:
     from hbopt.netlist import Circuit
@@ -60,6 +64,8 @@ class CircuitRequest:
     nominal: Sequence[float] = ()
     follow: Mapping[str, str] = field(default_factory=dict)
     where: Mapping[str, Location] = field(default_factory=dict)
+    fixed: Collection[str] = ()  # parameters whose values are compiled in as numbers
+    tones_move: bool = False  # from one point of a sweep to the next
 
 
 def override(x: Scalar, nominal: float, how: str | None) -> Override:
@@ -74,51 +80,55 @@ def override(x: Scalar, nominal: float, how: str | None) -> Override:
 
 
 class CompiledCircuit:
-    """A circuit and its measures, compiled for the engine.
+    """A circuit without sweeps and its measures, compiled for the engine.
 
     Pivots, and whatever else needs numbers, are chosen at the row `at`: by default the nominal one.
     """
 
     def __init__(self, request: CircuitRequest, at: Sequence[float] | None = None) -> None:
-        self.request, self._space = request, Workspace()
+        self.request, self.space = request, Workspace()
         self.at = request.nominal if at is None else at
         self._programs: dict[tuple[tuple[int, ...], str], CompiledProgram] = {}
         self.outputs: dict[str, Output] = {}
         self._values: list[Scalar] = []
         with _compiling():
-            self.points = self._points()
-            for name, value in (
-                Measures(self._space, self.points).evaluate(request.measures, request.where).items()
-            ):
-                try:
-                    self.outputs[name] = self.append(value)
-                except InputError as error:
-                    raise InputError(f"measure '{name}': {error.cause}", request.where.get(name)) from None
+            self.point = SweepPoint(self.space, ParameterScope(request.circuit, self._overrides()))
+            self.measures = Measures(self.point, request.tones_move)
+            self.measures.later = [name.lower() for name in request.measures]
+            for name, measure in request.measures.items():
+                with naming(name, where := request.where.get(name)):
+                    self._add(
+                        name,
+                        self.measures.parsed(name, measure, where) if isinstance(measure, str) else measure,
+                    )
 
-    def _points(self) -> list[SweepPoint]:
-        request, circuit, space = self.request, self.request.circuit, self._space
-        overrides = {
-            name: override(space.input(name, value), nominal, request.follow.get(name))
-            for name, nominal, value in zip(request.parameters, request.nominal, self.at, strict=True)
-        }
-        if circuit.step is None:
-            return [SweepPoint(space, ParameterScope(circuit, overrides))]
-        stepped, unit = (
-            circuit.resolve(circuit.step.name, circuit.step.where),
-            circuit.unit(circuit.step.name),
-        )
-        if stepped in overrides:
-            raise InputError(
-                f"'{circuit.step.name}' is stepped, so it cannot also be varied", circuit.step.where
-            )
-        return [
-            SweepPoint(
-                space,
-                ParameterScope(circuit, overrides | {stepped: override(value, value, None)}),
-                f" at {circuit.step.name} = {engineering(value, unit)}",
-            )
-            for value in circuit.step.values
-        ]
+    def _overrides(self) -> dict[str, Override]:
+        request, found = self.request, {}
+        assert not request.circuit.steps, "a SweptCircuit runs the points of a sweep"
+        for name, nominal, value in zip(request.parameters, request.nominal, self.at, strict=True):
+            x = self.space.input(name, value)
+            found[name] = override(value if name in request.fixed else x, nominal, request.follow.get(name))
+        return found
+
+    def _add(self, name: str, measure: Tree | Callable[[Lookup], Any]) -> None:
+        value = self.measures.earlier[name.lower()] = self.measures.value(measure)
+        self.outputs[name] = self.append(value)
+
+    def add(self, name: str, measure: Tree | Callable[[Lookup], Any]) -> Output:
+        """Add a measure, also to the request. This must come before any program is made."""
+        with _compiling():
+            self._add(name, measure)
+        self.request = replace(self.request, measures={**self.request.measures, name: measure})
+        return self.outputs[name]
+
+    def holds_at(self, rows: Floats) -> NDArray[np.bool_]:
+        """For each row, whether the devices would make the choices there that they made at the first."""
+        if not self.space.assumptions:
+            return np.ones(len(rows), bool)
+        with _compiling():
+            program = finish(Assembler(self.space), [], self.space.assumptions)
+        answers = np.nan_to_num(Machine(program, cold(rows[0])).run(rows).values)
+        return (answers == answers[0]).all(axis=1)
 
     def append(self, value: Any) -> Output:
         """Add an output. This must come before any program is made."""
@@ -132,7 +142,7 @@ class CompiledCircuit:
 
     @property
     def has_hessians(self) -> bool:
-        return not any(point.harmonic for point in self.points)
+        return not self.point.harmonic
 
     def program(self, wrt: Sequence[int] = (), method: str = "east") -> CompiledProgram:
         """The engine's program for the values, their gradients by the columns `wrt`, and perhaps their Hessians."""
@@ -140,11 +150,11 @@ class CompiledCircuit:
         if key not in self._programs:
             with _compiling():
                 if key not in self._programs:
-                    self._programs[key] = self._compile([self._space.inputs[k] for k in wrt], key[1])
+                    self._programs[key] = self._compile([self.space.inputs[k] for k in wrt], key[1])
         return self._programs[key]
 
     def _compile(self, wrt: Sequence[Expr], method: str) -> CompiledProgram:
-        derivatives, rows = self._space.derivatives, range(self.width)
+        derivatives, rows = self.space.derivatives, range(self.width)
         slopes = [derivatives.of(self._values, p) for p in wrt]
         gradients = [[column[row] for column in slopes] for row in rows]
         second: list[Scalar] = []
@@ -152,16 +162,14 @@ class CompiledCircuit:
             span = range(len(wrt))
             pairs = {(j, k): derivatives.of(slopes[j], wrt[k]) for j in span for k in span if k <= j}
             second = [pairs[max(j, k), min(j, k)][row] for row in rows for j in span for k in span]
-        spectra = {
-            leaf for point in self.points if wrt and point.harmonic for leaf in point.periodic.leaves()
-        }
+        spectra = set(self.point.periodic.leaves() if wrt and self.point.harmonic else ())
         weights = [pull_back([(value, 1.0)], spectra) if spectra else {} for value in self._values]
 
         leaves = [node for node in g.walk(itertools.chain(self._values, *slopes, second)) if not node.args]
-        program, stages = Assembler(self._space), list[Stage]()
-        adjoints = [point.emit(program, stages, leaves, wrt, method == "fast") for point in self.points]
+        program, stages = Assembler(self.space), list[Stage]()
+        adjoint = self.point.emit(program, stages, leaves, wrt, method == "fast")
         for gradient, own in zip(gradients, weights, strict=True):
-            for adjoint in filter(None, adjoints) if own else ():
+            if adjoint and own:
                 gradient[:] = map(g.add, gradient, adjoint(own))
         return finish(
             program, stages, [*self._values, *(slope for row in gradients for slope in row), *second]

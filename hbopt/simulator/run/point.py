@@ -132,6 +132,8 @@ class SweepPoint:
         return self.periodic.emit(program, stages, leaves, wrt, fast) if self.harmonic else None
 
 
+#: The spectra of the devices' controls and flows, under a name that no expression can spell.
+INNER = "(inner)"
 #: By name: how many arguments it takes, and what gives its value.
 RESULTS: dict[str, tuple[tuple[int, ...], Callable[..., Any]]] = {
     "op.v": ((1, 2), lambda point, *nodes: point.op.voltage(*_ends(point.op.network, *nodes))),
@@ -140,6 +142,7 @@ RESULTS: dict[str, tuple[tuple[int, ...], Callable[..., Any]]] = {
     "hb.v": ((1, 2), lambda point, *nodes: point.hb.voltage(*_ends(point.hb.network, *nodes))),
     "hb.i": ((1, 2), lambda point, *names: point.hb.current(*names)),
     "hb.power": ((1,), lambda point, name: point.hb.power(name)),
+    INNER: ((0,), lambda point: point.hb.inner()),
     "hb.f": ((0,), lambda point: point.hb.frequencies()),
     "ac.v": ((1, 2), SweepPoint._ac_voltage),
     "ac.i": ((1, 2), SweepPoint._ac_current),

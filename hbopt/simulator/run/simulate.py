@@ -8,19 +8,17 @@ from typing import Any
 
 import numpy as np
 
-from hbopt.compiler.graph import Expr, leaf
-from hbopt.errors import InputError, Location, SolveError
+from hbopt.errors import InputError, Location, SolveError, warn
 from hbopt.language.tree import Name, Probe, Vector
 from hbopt.netlist import Circuit
 from hbopt.netlist.cards import GROUND
-from hbopt.simulator.balance.machine import cold
-from hbopt.simulator.network.parameters import ParameterScope
 from hbopt.simulator.run.compiled import CircuitRequest, CompiledCircuit
 from hbopt.simulator.run.measures import Measure
+from hbopt.simulator.run.point import INNER
 from hbopt.simulator.run.simulation import NoiseSpectra, Scattering, Signals, Simulation
-from hbopt.simulator.run.solver import Solver
-from hbopt.simulator.run.truncation import Trial, with_harmonics
-from hbopt.units import engineering
+from hbopt.simulator.run.sweep import SweptCircuit
+from hbopt.simulator.run.swept_solver import SweptSolver
+from hbopt.simulator.run.truncation import NEGLIGIBLE_TAIL, Trial, swept_tails, with_harmonics
 
 _WITH_CURRENT = ("vsource", "port")
 
@@ -128,14 +126,14 @@ def _single(circuit: Circuit, auto: bool) -> Simulation:
 
 
 def _collect(
-    circuit: Circuit, compiled: CompiledCircuit, values: Mapping[str, Any], error: float | None
+    circuit: Circuit, compiled: CompiledCircuit | SweptSolver, values: Mapping[str, Any], error: float | None
 ) -> Simulation:
     def signals(analysis: str) -> Signals | None:
         names = {kind: [name for name in values if name.startswith(f"{analysis}.{kind}(")] for kind in "vi"}
         if not names["v"]:
             return None
         v, i = ({name[5:-1]: values[name][()] for name in names[kind]} for kind in "vi")
-        return Signals(compiled.outputs[names["v"][0]].axis, v, i)
+        return Signals(values.get(f"{analysis}.f", compiled.outputs[names["v"][0]].axis), v, i)
 
     sp = noise = None
     if circuit.sp:
@@ -162,42 +160,47 @@ def _collect(
 
 
 def _stepped(circuit: Circuit, auto: bool) -> Simulation:
-    """Each point starts from the solution at the one before, so a sweep follows its branch."""
-    step = circuit.step
-    assert step is not None
-    name, unit = circuit.resolve(step.name, step.where), circuit.unit(step.name)
-    fixed = circuit.copy()
-    fixed.step = None
-    scope = ParameterScope(fixed, {name: lambda _: leaf(name)})
-    at = step.values[0]
-    try:
-        if fixed.hb and any(isinstance(scope.evaluate(tone), Expr) for tone in fixed.hb.tones):
-            points = []
-            for at in step.values:  # the lines themselves move
-                points.append(_single(fixed.with_values({name: at}), auto))
-            return Simulation(step=(step.name, np.array(step.values)), points=points, step_unit=unit)
+    """The harmonics are checked, or chosen, at the point whose spectra fall off least."""
+    swept, error = _swept(circuit), None
+    sweep = swept.sweep
+    if circuit.hb:
+        tails = swept_tails(swept).max(axis=1)
+        worst, error = int(tails.argmax()), float(tails.max())
+        try:
+            trial = (
+                Trial(sweep.circuit.with_values(sweep.settings(worst)), _measures(circuit))
+                if error >= NEGLIGIBLE_TAIL
+                else None
+            )
+        except SolveError:  # only the way along the sweep leads there
+            warn(
+                f"the highest harmonics reach {100 * error:.2g} % of a signal, and more could not be tried",
+                circuit.hb.where,
+            )
+            trial = None
+        if trial:
+            trial, error = trial.refined() if auto else (trial, trial.check())
+            if trial.circuit.hb != circuit.hb:
+                circuit = circuit.copy()
+                circuit.hb = trial.circuit.hb
+                sweep = (swept := _swept(circuit)).sweep
+    points: dict[int, Simulation] = {}
+    for (compiled, numbers), run in swept.nominal:
+        columns = {name: output.take(run.values) for name, output in compiled.outputs.items()}
+        for k, point in enumerate(numbers.tolist()):
+            own = sweep.circuit.with_values(sweep.settings(point)) if circuit.sp else sweep.circuit
+            points[point] = _collect(
+                own, compiled, {name: values[k, ...] for name, values in columns.items()}, error
+            )
+    steps = [(card.name, np.array(card.values)) for card in sweep.cards]
+    single: dict[str, Any] = {} if steps[1:] else {"step": steps[0], "step_unit": sweep.units[0]}
+    return Simulation(
+        steps=steps, step_units=sweep.units, points=[points[k] for k in sorted(points)], **single
+    )
 
-        error = None
-        for at in (step.values[0], step.values[-1]) if fixed.hb else ():
-            end = _single(fixed.with_values({name: at}), auto)
-            error = max(error or 0.0, end.truncation_error or 0.0)
-            fixed = with_harmonics(fixed, end.harmonics or ())
-        compiled = CompiledCircuit(CircuitRequest(fixed, _measures(fixed), [name], step.values[:1]))
-        solved = Solver(compiled, cold(compiled.at, chained=True)).solve(np.array(step.values)[:, None])
-        for row, failure in sorted(solved.failures.items())[:1]:
-            at = step.values[row]
-            raise failure
-    except SolveError as failure:
-        raise SolveError(
-            f"at {step.name} = {engineering(at, unit)}, {failure.cause}", failure.where
-        ) from None
-    points = [
-        _collect(
-            fixed.with_values({name: at}) if fixed.sp else fixed,
-            compiled,
-            {key: output.take(row) for key, output in compiled.outputs.items()},
-            error,
-        )
-        for at, row in zip(step.values, solved.values, strict=True)
-    ]
-    return Simulation(step=(step.name, np.array(step.values)), points=points, step_unit=unit)
+
+def _swept(circuit: Circuit) -> SweptCircuit:
+    extra = {name: Name(name) for name in ("hb.f", INNER) if circuit.hb}
+    swept = SweptCircuit.of(CircuitRequest(circuit, _measures(circuit) | extra))
+    swept.check()
+    return swept

@@ -9,7 +9,7 @@ from typing import Any, TypeAlias
 import numpy as np
 from numpy.typing import NDArray
 
-from hbopt.results import Cell, Figure, Quantity, Result, Table, Trace, plain
+from hbopt.results import Cell, Figure, Quantity, Result, Table, Trace, labelled, plain
 from hbopt.units import engineering
 
 Array = NDArray[Any]
@@ -82,7 +82,8 @@ def _partial(title: str, shown: int, total: int, what: str) -> str:
 class Simulation(Result):
     """The results of a netlist's analyses: an attribute for each, which is None if it did not run.
 
-    With a `.step`, `step` has its name and values, and `points` has one simulation for each value.
+    With sweeps, `steps` has the name and values of each, and `points` has a simulation for each combination, the
+    first sweep fastest. `step` is the sweep if there is only one.
     `truncation_error` estimates the relative error that the limited `harmonics` cause.
     """
 
@@ -96,14 +97,17 @@ class Simulation(Result):
     step: tuple[str, Array] | None = None
     step_unit: str = ""
     points: Sequence[Simulation] = ()
+    steps: Sequence[tuple[str, Array]] = ()
+    step_units: Sequence[str] = ()
 
     title = "Simulation"
 
     def to_dict(self) -> dict[str, Any]:
-        if self.step:
+        if self.steps:
             each = [point.to_dict() for point in self.points]
             lists = {key: [point[key] for point in each] for key in each[0]}
-            return {"step": {"name": self.step[0], "values": self.step[1].tolist()}, **lists}
+            steps = [{"name": name, "values": values.tolist()} for name, values in self.steps]
+            return ({"step": steps[0]} if self.step else {}) | {"steps": steps, **lists}
         found: dict[str, Any] = {}
         for name in _ANALYSES:
             if (analysis := getattr(self, name)) is not None:
@@ -131,8 +135,8 @@ class Simulation(Result):
         return curves
 
     def tables(self) -> list[Table]:
-        if self.step:
-            return self._step_tables(*self.step)
+        if self.steps:
+            return self._step_tables()
         tables = []
         if op := self.op:
             nodes = _outer(list(op.v), _ROWS)
@@ -205,30 +209,47 @@ class Simulation(Result):
             series.append(("Harmonic balance: the largest line", largest))
         return series
 
-    def _step_tables(self, name: str, values: Array) -> list[Table]:
-        picked, tables = _some(len(values), _ROWS // 2 + 1), []
+    def _place(self, point: int) -> list[Quantity]:
+        """The value of each sweep at one of the points."""
+        indices = np.unravel_index(point, [len(values) for _, values in self.steps], order="F")
+        return [
+            Quantity(values[k], unit)
+            for (_, values), k, unit in zip(self.steps, indices, self.step_units, strict=True)
+        ]
+
+    def _named(self, point: int, first: int = 0) -> str:
+        pairs = list(zip(self.steps, self._place(point), strict=True))[first:]
+        return ", ".join(f"{name} = {engineering(at.value, at.unit)}" for (name, _), at in pairs)
+
+    def _step_tables(self) -> list[Table]:
+        count, names = len(self.points), [name for name, _ in self.steps]
+        picked, tables = _some(count, _ROWS // 2 + 1), []
         for title, series in self._step_series():
-            rows = [
-                [Quantity(values[k], self.step_unit), *(Quantity(v[k], "V") for v in series.values())]
-                for k in picked
-            ]
-            tables.append(Table(_partial(title, len(picked), len(values), "steps"), [name, *series], rows))
-        for k in _some(len(values), 3):
+            rows = [[*self._place(k), *(Quantity(v[k], "V") for v in series.values())] for k in picked]
+            tables.append(Table(_partial(title, len(picked), count, "steps"), [*names, *series], rows))
+        for k in _some(count, 3):
             small = Simulation(ac=self.points[k].ac, sp=self.points[k].sp, noise=self.points[k].noise)
-            at = f" at {name} = {engineering(values[k], self.step_unit)}"
+            at = f" at {self._named(k)}"
             tables += [Table(table.title + at, table.columns, table.rows) for table in small.tables()]
         return tables
 
-    def _step_figures(self, name: str, values: Array) -> list[Figure]:
-        label = name + (f" ({self.step_unit})" if self.step_unit else "")
-        figures = [
-            Figure(title, [Trace(node, values, v) for node, v in series.items()], label, "Voltage (V)")
-            for title, series in self._step_series()
-        ]
-        shown = {
-            f"{name} = {engineering(values[k], self.step_unit)}": self.points[k]._curves()
-            for k in _some(len(values), _TRACES)
-        }
+    def _step_figures(self) -> list[Figure]:
+        """Against the first sweep, with a trace for some values of the others."""
+        name, values = self.steps[0]
+        starts = [k * len(values) for k in _some(len(self.points) // len(values), _TRACES)]
+        figures = []
+        for title, series in self._step_series():
+            traces = [
+                Trace(
+                    ", ".join(filter(None, (node, self._named(k, 1)))),
+                    values,
+                    series[node][k : k + len(values)],
+                )
+                for node in _outer(list(series), max(2 * _TRACES // len(starts), 1))
+                for k in starts
+            ]
+            figures.append(Figure(title, traces, labelled(name, self.step_units[0]), "Voltage (V)"))
+        shown = {self._named(k): self.points[k]._curves() for k in _some(len(self.points), _TRACES)}
         for index, (_, frequencies, curves) in enumerate(self.points[0]._curves()):
             for key in _outer(list(curves), 4):
                 traces = [Trace(at, frequencies, own[index][2][key]) for at, own in shown.items()]
@@ -236,8 +257,8 @@ class Simulation(Result):
         return figures
 
     def figures(self) -> list[Figure]:
-        if self.step:
-            return self._step_figures(*self.step)
+        if self.steps:
+            return self._step_figures()
         figures = []
         if (hb := self.hb) and hb.frequencies is not None:
             swings = {node: np.abs(v[1:]).max() for node, v in hb.v.items()}

@@ -35,6 +35,8 @@ class Solver:
     def __init__(self, compiled: CompiledCircuit, predictor: Predictor | None = None) -> None:
         self.compiled, self.known_predictor = compiled, predictor
         self._machines: dict[tuple[tuple[int, ...], str], Machine] = {}
+        self.request, self.outputs, self.width = compiled.request, compiled.outputs, compiled.width
+        self.has_hessians = compiled.has_hessians
 
     @property
     def predictor(self) -> Predictor:

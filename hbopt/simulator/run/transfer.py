@@ -260,10 +260,8 @@ def transfer_function(
     """
     if not isinstance(circuit, Circuit):
         circuit = Circuit.load(circuit)
-    if circuit.step is not None:
-        warn(
-            f"H(s) takes the netlist's own value of '{circuit.step.name}', not its steps", circuit.step.where
-        )
+    for step in circuit.steps:
+        warn(f"H(s) takes the netlist's own value of '{step.name}', not its steps", step.where)
     equations = pencil(circuit, output, source)
     with np.errstate(all="ignore"):
         found, doubt = _solve(*equations)

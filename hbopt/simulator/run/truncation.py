@@ -18,18 +18,22 @@ from numpy.typing import NDArray
 
 from hbopt.errors import HboptError, InputError, Location, warn
 from hbopt.language.outputs import Output
+from hbopt.language.tree import Name
 from hbopt.simulator.balance.harmonic import Harmonic
 from hbopt.simulator.balance.machine import Machine, cold
 from hbopt.simulator.network.spectrum import Spectrum
 from hbopt.simulator.run.compiled import CircuitRequest, CompiledCircuit
 from hbopt.simulator.run.measures import Measure
+from hbopt.simulator.run.point import INNER
+from hbopt.simulator.run.sweep import SweptCircuit
+from hbopt.simulator.run.swept_solver import SweptSolver
 
 if TYPE_CHECKING:
     from hbopt.netlist import Circuit
 
 MATTERS = 1e-2  # of a measure, or of the largest line of a spectrum; about 0.09 dB
 _ENOUGH = 5e-4
-_NEGLIGIBLE_TAIL = 2e-5
+NEGLIGIBLE_TAIL = 2e-5
 _CHECK_COST, _AUTO_COST = 3e8, 2e10  # operations in one factorization
 _MOST_HARMONICS = 512
 _DECIBELS = r"db|dbm|log10|ip2|ip3|p1db"
@@ -47,8 +51,12 @@ class Trial:
 
     def __init__(self, circuit: Circuit, measures: Mapping[str, Measure]) -> None:
         self.circuit, self.measures = circuit, measures
+        if circuit.steps:
+            self._solve_sweep()
+            return
+        self.plan: CompiledCircuit | SweptSolver
         self.plan = plan = CompiledCircuit(CircuitRequest(circuit, measures))
-        found = [point.harmonic for point in plan.points]
+        found = [plan.point.harmonic]
         self._harmonics = [harmonic for harmonic in found if harmonic and harmonic.balance.unknowns]
         inner = [plan.append(harmonic.inner()) for harmonic in self._harmonics]
         run = Machine(compiled := plan.program(), cold(())).run(np.zeros((1, 0)))
@@ -60,6 +68,17 @@ class Trial:
             for own, output in zip(self._harmonics, inner, strict=True)
         ]
         self.tails = np.max(tails, axis=0) if tails else np.zeros(1)
+
+    def _solve_sweep(self) -> None:
+        self.plan = plan = SweptSolver(CircuitRequest(self.circuit, self.measures))
+        plan.swept.check()
+        row, harmonic = plan.solve(np.zeros((1, 0))).values[0], plan.swept.first.point.harmonic
+        self.values = {name: output.take(row) for name, output in plan.outputs.items()}
+        self._harmonics, self.tails = [], np.zeros(1)
+        if harmonic and harmonic.balance.unknowns:
+            self._harmonics = [harmonic]
+            inner = SweptCircuit.of(CircuitRequest(self.circuit, {INNER: Name(INNER)}))
+            self.tails = swept_tails(inner).max(axis=0)
 
     def finer(self, most_cost: float) -> Trial | None:
         """The solution with more harmonics of the tones that need them; None if that is out of reach."""
@@ -124,7 +143,7 @@ class Trial:
     def check(self) -> float:
         """Warn if more harmonics would matter. Returns the estimated relative error."""
         tail = float(self.tails.max())
-        if tail < _NEGLIGIBLE_TAIL or (card := self.circuit.hb) is None:
+        if tail < NEGLIGIBLE_TAIL or (card := self.circuit.hb) is None:
             return tail
         advice = "raise numfreq, or use --harmonics auto"
         if (finer := self.finer(_CHECK_COST)) is None:
@@ -145,7 +164,7 @@ class Trial:
     def refined(self) -> tuple[Trial, float]:
         """The solution with as many harmonics as the measures need, and its estimated relative error."""
         trial, error = self, float(self.tails.max())
-        while trial.tails.max() >= _NEGLIGIBLE_TAIL:
+        while trial.tails.max() >= NEGLIGIBLE_TAIL:
             if (finer := trial.finer(_AUTO_COST)) is None:
                 assert trial.circuit.hb is not None
                 cause = f"the error may still be {100 * error:.2g} %"
@@ -183,6 +202,17 @@ def _tails(harmonic: Harmonic, spectra: NDArray[Any]) -> list[float]:
         for own, count in zip(orders.T, lines.harmonics, strict=True)
     ]
     return [float(sizes[:, edge].max(initial=0.0)) for edge in last]
+
+
+def swept_tails(swept: SweptCircuit) -> NDArray[np.float64]:
+    """The tails of each tone at each point of a sweep that has the measure `INNER`."""
+    found = np.zeros((len(swept.sweep.points), len(swept.first.point.hb.spectrum.tones)))
+    for (compiled, points), run in swept.nominal:
+        if compiled.point.hb.balance.unknowns:
+            found[points] = [
+                _tails(compiled.point.hb, own) for own in compiled.outputs[INNER].take(run.values)
+            ]
+    return found
 
 
 def with_harmonics(circuit: Circuit, harmonics: Sequence[int], where: Location | None = None) -> Circuit:

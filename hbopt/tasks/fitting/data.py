@@ -100,9 +100,12 @@ class _FitTableReader:
         measurements = _named([self.measurement(*entry) for entry in self.entries()])
         if each and len({one.device for one in measurements}) < 3:
             raise self.source("data").error("a spread needs three or more devices", "fit", "data")
-        step = self.circuit.step
-        if step and any(self.circuit.resolve(step.name) not in one.settings for one in measurements):
-            warn(f"a fit does not sweep {step.name}: give each file its value with set = {{...}}", step.where)
+        for step in self.circuit.steps:
+            if any(self.circuit.resolve(step.name) not in one.settings for one in measurements):
+                warn(
+                    f"a fit does not sweep {step.name}: give each file its value with set = {{...}}",
+                    step.where,
+                )
         return FitRequest(
             measurements, separate, self.positive("huber") or math.inf, self.uncertainty(), each
         )

@@ -139,7 +139,7 @@ class Squares:
     def _second_derivatives(self) -> Callable[[Array], Array]:
         """What gives the responses' exact Hessians at the variables' values."""
         study, model, size = self.study, self.model, len(self.space)
-        if isinstance(model, CircuitModel) and study.circuit is not None and size > _FEW:
+        if isinstance(model, CircuitModel) and study.circuit and not study.circuit.steps and size > _FEW:
             wanted = [
                 name
                 for name, output in model.outputs.items()
