@@ -192,6 +192,7 @@ class Device:
     aliases: Mapping[str, str] = field(default_factory=dict)
     numbered: tuple[str, ...] = ()
     harmless: frozenset[str] = frozenset()
+    flags: frozenset[str] = frozenset()  # values that a bare word sets to 1
     units: Mapping[str, str] = field(default_factory=dict)
 
 

@@ -5,6 +5,7 @@ from __future__ import annotations
 from hbopt.compiler import graph as g
 from hbopt.compiler.graph import Expr, Scalar, is_zero
 from hbopt.devices.base import GROUND, Builder, Device, Params, Unknown, register
+from hbopt.devices.clock import Clock
 from hbopt.devices.equations import UserEquations
 from hbopt.devices.physics import BOLTZMANN, THERMAL, Heat, at_least, kelvin, positive
 from hbopt.errors import InputError
@@ -15,12 +16,16 @@ from hbopt.language.tree import Call, Name, Probe, Tree
 
 def _value(d: Builder, equations: UserEquations, tree: Tree) -> Scalar:
     """The expression's value, as a function of the circuit's voltages and currents."""
+    clock = Clock(d, equations)
     rates: dict[str, Scalar] = {}
 
     def with_rates(node: Tree) -> Tree:
         """Each ddt(x) becomes the voltage across 1 ohm that the charge x flows through."""
         if not isinstance(node, Call):
             return node
+        if node.function == "time":
+            rates["time()"] = clock.time
+            return Name("time()")
         if node.function != "ddt":
             return Call(node.function, tuple([with_rates(arg) for arg in node.args]))
         if (name := unparse(node)) not in rates:
@@ -44,7 +49,7 @@ def _value(d: Builder, equations: UserEquations, tree: Tree) -> Scalar:
     value = evaluate(with_rates(tree), lookup)
     if not isinstance(value, Expr | float | int):
         raise InputError("a source's expression must give one real number")
-    return value
+    return clock.resolve(value)
 
 
 def _source(d: Builder, p: Params, a: Unknown, b: Unknown, copies: Scalar, noisy: bool = False) -> None:

@@ -74,3 +74,7 @@ class Vector:
     axis: NDArray[np.float64] | None = None
     axis_label: str = ""
     pick: Callable[[tuple[int, ...]], tuple[int, bool]] | None = None
+
+
+#: The time, which only a behavioural source may read.
+TIME = Call("time", ())

@@ -23,16 +23,14 @@ LETTERS = {
     "resistor": "r", "capacitor": "c", "inductor": "l", "coupling": "k", "vsource": "v", "isource": "i",
     "port": "p", "vcvs": "e", "cccs": "f", "vccs": "g", "ccvs": "h", "bvoltage": "b", "bcurrent": "b",
     "tline": "t", "diode": "d", "bjt": "q", "vbic": "q",
-    "jfet": "j", "mos1": "m",
+    "jfet": "j", "mos1": "m", "mos2": "m", "mos3": "m", "vdmos": "m", "switch": "s", "cswitch": "w",
     "statz": "z", "curtice": "z", "angelov": "z", "materka": "z",
 }  # fmt: skip
 _PASSIVES = {"r": "resistor", "c": "capacitor", "l": "inductor"}
 _UNSUPPORTED = {
     "a": "code models and special functions (A)",
     "o": "lossy lines (O)",
-    "s": "switches (S)",
     "u": "distributed RC lines and digital gates (U)",
-    "w": "switches (W)",
 }
 
 
@@ -146,6 +144,8 @@ def _semiconductor(draft: ElementDraft) -> None:
     letter, scope = draft.card.keyword[0], draft.scope
     words = [word for word, _ in _words(draft)]
     least = {"d": 2, "m": 4, "n": 1}.get(letter, 3)
+    if letter == "m" and len(words) > 3 and not any(has_model(scope, word) for word in words[4:]):
+        least -= has_model(scope, words[3])  # a VDMOS has no bulk
     order = [*range(least, len(words)), *range(min(least, len(words)))]
     if letter == "n":  # any number of nodes
         order.reverse()
@@ -209,6 +209,17 @@ def _coupling(draft: ElementDraft) -> None:
     _main_and_keys(draft)
 
 
+def _switch(draft: ElementDraft) -> None:
+    """S, which a voltage controls, and W, which a current does."""
+    by_voltage = draft.card.keyword[0] == "s"
+    draft.use("switch" if by_voltage else "cswitch")
+    draft.take_nodes(4 if by_voltage else 2)
+    if not by_voltage:
+        draft.data["control"] = draft.scope.element(draft.scanner.name("the controlling source"))
+    _attach(draft, draft.scanner.name("a model"))
+    draft.take_keys()
+
+
 def _line(draft: ElementDraft) -> None:
     draft.use("tline")
     draft.take_nodes(4)
@@ -223,7 +234,7 @@ def _by_name(draft: ElementDraft) -> None:
         hint = hint or "; a device of your own is added with hbopt.device, or --devices FILE.py"
         raise InputError(f"there is no device '{kind[:40]}'{hint}")
     draft.use(kind)
-    if kind in ("coupling", "cccs", "ccvs", "bvoltage", "bcurrent"):
+    if kind in ("coupling", "cswitch", "cccs", "ccvs", "bvoltage", "bcurrent"):
         raise InputError(f"a {kind} is written as a card that begins with {LETTERS[kind].upper()}")
     draft.name = scope.prefix + scanner.name("the element's name")
     device, words = draft.device, [word for word, _ in _words(draft)]
@@ -260,6 +271,7 @@ _READERS: dict[str, Callable[[ElementDraft], None]] = {
     **dict.fromkeys("dqjzmn", _semiconductor),
     "b": sources.behavioural,
     "k": _coupling,
+    **dict.fromkeys("sw", _switch),
     "t": _line,
     "y": _by_name,
 }

@@ -75,6 +75,9 @@ def read_key(
         if scanner.positional and _NUMERIC.match(scanner.word):
             values["tc2"] = scanner.value()
         return values
+    if key in devices[0].flags and not scanner.assigned:
+        scanner.skip()
+        return {word: WrittenValue(Number(1.0), scanner.taken, scanner.taken)}
     if key:
         return {key: scanner.assignment()}
     if word == "noiseless" and "noisy" in devices[0].params:

@@ -13,7 +13,7 @@ from hbopt.errors import InputError, Location, suggest
 from hbopt.language.evaluate import check_call
 from hbopt.language.functions import FUNCTIONS
 from hbopt.language.parse import MAX_DEPTH, check_depth, names
-from hbopt.language.tree import Call, Name, Number, Probe, Tree
+from hbopt.language.tree import TIME, Call, Name, Number, Probe, Tree
 from hbopt.netlist.blocks import Block, Function, reading
 from hbopt.netlist.cards import GROUND, GROUND_NAMES, Choice, Netlist
 from hbopt.netlist.conditions import Branch
@@ -253,6 +253,8 @@ class _Binder:
                 return Name(scope.prefix + name)
         if name in _BUILT_IN:
             return _BUILT_IN[name]
+        if name == "time" and self.probes:
+            return TIME
         _refuse_dynamic(name)
         known = [known for scope in start.outwards() for known in sorted(scope.params) if known != name]
         raise InputError(f"there is no parameter '{name}'{suggest(name, known)}")
@@ -311,7 +313,7 @@ def _enter(function: Function, call: Call, frame: _Frame) -> _Frame:
 
 def _refuse_dynamic(name: str) -> None:
     if name in _NOT_STATIC:
-        raise InputError(f"'{name}' is not supported: an expression cannot depend on time or frequency")
+        raise InputError(f"'{name}' is not supported: only time is, and only in a B source")
 
 
 def times(a: Tree, b: Tree) -> Tree:

@@ -109,8 +109,11 @@ class Writer:
     def setting(self, owner: Element | ModelCard, key: str) -> str:
         """One `name=value`."""
         written = key
+        device = devices_of(owner)[0] if isinstance(owner, ModelCard) else DEVICES[owner.device]
+        if key in device.flags and owner.params[key] == Number(1.0):
+            return key
         if isinstance(owner, ModelCard):
-            aliases = MODEL_ALIASES.get(devices_of(owner)[0].name, {})
+            aliases = MODEL_ALIASES.get(device.name, {})
             written = next((alias for alias, name in aliases.items() if name == key), key)
         return f"{written}={self.value(owner.params[key])}"
 

@@ -266,7 +266,7 @@ def test_gradients_with_respect_to_every_value_on_the_card(name):
     ("cards", "words"),
     [
         ("D1 a 0 x\n.model x d(n=0)", "n must be above 0"),
-        ("Q1 a a 0 x\n.model x npn(rco=10)", "quasi-saturation"),
+        ("Q1 a a 0 x\n.model x npn(rco=10 vo=0)", "vo must be above 0"),
         ("M1 a a 0 0 x l=1u\n.model x nmos(ld=0.6u)", "l - 2 ld"),
         ("M1 a a 0 0 x\n.model x nmos(tox=20n nsub=1e9)", "nsub"),
         ("Z1 a a 0 x\n.model x nmf(cgs=1p pb=0.4)", "vmax"),

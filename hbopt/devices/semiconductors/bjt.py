@@ -1,4 +1,4 @@
-"""The Gummel-Poon bipolar transistor, as ngspice has it, without quasi-saturation."""
+"""The Gummel-Poon bipolar transistor, as ngspice has it, with Kull's quasi-saturation."""
 
 from __future__ import annotations
 
@@ -26,7 +26,8 @@ from hbopt.devices.physics import (
     shot_noise,
     units,
 )
-from hbopt.errors import InputError
+from hbopt.devices.semiconductors.epilayer import driving_voltage, injection
+from hbopt.errors import InputError, warn
 
 # Values with coefficients t<name>1 and t<name>2 of their own.
 _DRIFTING = "bf br ikf ikr irb nc ne nf nr ns rb rc re rm vaf var itf tf tr mje mjc mjs"
@@ -73,11 +74,13 @@ class _GummelPoonValues:
 
 def _check(d: Builder, p: Params) -> None:
     positive(d, p, "area m is bf br nf nr ne nc ns vje vjc vjs nkf")
-    at_least(d, p, "vaf var ikf ikr iss rb irb re rc cje cjc cjs tf tr xtf vtf itf kf c2 c4")
+    at_least(d, p, "vaf var ikf ikr iss rb irb re rc cje cjc cjs tf tr xtf itf kf c2 c4 rco")
     at_least(d, p, " ".join(name for name in ("ise", "isc", "rbm") if p.given(name)))
     between(d, p, "xcjc fc", 0.0, 1.0)
-    if d.nominal(p.rco):
-        raise InputError("quasi-saturation (rco) is not supported")
+    if d.nominal(g.less(p.vtf, 0.0)):
+        warn(
+            f"{d.name}: vtf is negative, so the transit time grows with vce; it is used as given, as in ngspice"
+        )
     if d.nominal(p.tlev) not in (0, 1) or d.nominal(p.tlevc) not in (0, 1):
         raise InputError("tlev and tlevc must be 0 or 1")
 
@@ -126,6 +129,29 @@ def _substrate(d: Builder, values: _GummelPoonValues, p_side: Unknown, n_side: U
     d.charge(p_side, n_side, depletion_charge(d, v, cj, vj, m, 0.0))
 
 
+def _epilayer(
+    d: Builder, p: Params, values: _GummelPoonValues, nodes: tuple[Unknown, ...], vbc: Scalar
+) -> None:
+    """Stamp quasi-saturation between the inner collector and the node behind rc. `nodes` are the base and those."""
+    positive(d, p, "vo")
+    at_least(d, p, "gamma qco")
+    n_type, heat, area = not d.model_kind.endswith("pnp"), values.heat, p.area * p.m
+    pair, (b, inner, outer) = polarity(n_type), nodes
+    r, vo, warming = p.rco / area, p.vo, 1.0
+    if d.nominal(p.quasimod):
+        r *= g.power(heat.ratio, given_or(p, "cn", 2.42 if n_type else 2.2))
+        vo *= g.power(heat.ratio, given_or(p, "d", 0.87 if n_type else 0.52))
+        warming = g.exp(heat.activation(p.vg, p.xti))
+    vbx = d.junction(*pair(b, outer), heat.vt, values.isat)
+    k_inner, k_outer = (injection(d, v, p.gamma, heat.vt, warming) for v in (vbc, vbx))
+    drop = vbc - vbx
+    i = driving_voltage(drop, k_inner, k_outer, heat.vt) / (r * (1 + g.fabs(drop) / vo))
+    d.admittance(outer, inner, 1 / r)
+    d.current(*pair(outer, inner), i - drop / r)
+    d.charge(*pair(b, inner), p.qco * area * (k_inner - 1))
+    d.charge(*pair(b, outer), p.qco * area * (k_outer - 1))
+
+
 def bjt(d: Builder, p: Params) -> None:
     """A Gummel-Poon bipolar transistor."""
     _check(d, p)
@@ -134,11 +160,14 @@ def bjt(d: Builder, p: Params) -> None:
     pair = polarity(not d.model_kind.endswith("pnp"))
     outer_c, outer_b, outer_e, substrate = d.terminals
     modulated = not is_zero(values.rb - values.rbm) and d.nominal(g.less(0.0, values.rb))
-    c = d.behind(outer_c, values.rc, "rc", t)
+    behind_rc = d.behind(outer_c, values.rc, "rc", t)
+    c = behind_rc if is_zero(p.rco) else d.node("rco")
     e = d.behind(outer_e, values.re, "re", t)
     b = d.node("rb") if modulated else d.behind(outer_b, values.rb, "rb", t)
     vbe = d.junction(*pair(b, e), values.vtf, values.isat)
     vbc = d.junction(*pair(b, c), values.vtr, values.isat)
+    if c != behind_rc:
+        _epilayer(d, p, values, (b, c, behind_rc), vbc)
     reverse = junction_current(d, vbc, values.isat, values.vtr)
 
     def transport(vbe: Scalar) -> tuple[Scalar, Scalar]:
@@ -195,7 +224,6 @@ def bjt(d: Builder, p: Params) -> None:
 _DRIFTS = [f"t{name}{order}" for name in _DRIFTING.split() for order in "12"]
 _DRIFTS += ["tlev", "tlevc", "cte", "ctc", "cts", "tvje", "tvjc", "tvjs"]
 _RATINGS = "vceo icrating vbe_max vbc_max vce_max pd_max ic_max ib_max te_max icvbe icvce"
-_QUASI_SATURATION = "vo gamma qco quasimod vg cn d"  # without effect while rco is 0
 
 register(
     Device(
@@ -207,6 +235,7 @@ register(
             "is": 1e-16, "bf": 100.0, "nf": 1.0, "vaf": 0.0, "ikf": 0.0, "ise": None, "c2": 0.0, "ne": 1.5,
             "br": 1.0, "nr": 1.0, "var": 0.0, "ikr": 0.0, "isc": None, "c4": 0.0, "nc": 2.0, "nkf": 0.5,
             "rb": 0.0, "irb": 0.0, "rbm": None, "re": 0.0, "rc": 0.0, "rco": 0.0,
+            "vo": 10.0, "gamma": 1e-11, "qco": 0.0, "quasimod": 0.0, "vg": 1.206, "cn": None, "d": None,
             "cje": 0.0, "vje": 0.75, "mje": 0.33, "cjc": 0.0, "vjc": 0.75, "mjc": 0.33, "xcjc": 1.0,
             "cjs": 0.0, "vjs": 0.75, "mjs": 0.0, "iss": 0.0, "ns": 1.0, "fc": 0.5,
             "tf": 0.0, "xtf": 0.0, "vtf": 0.0, "itf": 0.0, "ptf": 0.0, "tr": 0.0,
@@ -220,7 +249,7 @@ register(
             "mc": "mjc", "ccs": "cjs", "csub": "cjs", "ps": "vjs", "ms": "mjs", "pt": "xti", "trb": "trb1",
             "trc": "trc1", "tre": "tre1", **THERMAL_ALIASES,
         },
-        harmless=VENDOR | set(_RATINGS.split()) | set(_QUASI_SATURATION.split()),
+        harmless=VENDOR | set(_RATINGS.split()),
         units=units(
             A="is ise isc iss ikf ikr irb itf", V="vaf var vje vjc vjs vtf", Ohm="rb rbm re rc",
             F="cje cjc cjs", s="tf tr",

@@ -49,12 +49,16 @@ def _breakdown(d: Builder, p: Params, heat: Heat, isat: Scalar, ibv: Scalar, nbv
         warn(
             f"{d.name}: ibv is negative, so breakdown starts at bv with the saturation current, as in ngspice"
         )
-    bv = _rated_breakdown(d, p, heat)
+    return breakdown_onset(_rated_breakdown(d, p, heat), ibv, isat, nbv, heat.vt)
+
+
+def breakdown_onset(bv: Scalar, ibv: Scalar, isat: Scalar, nbv: Scalar, vt: Scalar) -> Scalar:
+    """The reverse voltage at which the breakdown current is `isat`, so that it is `ibv` at `bv`."""
     ratio = g.div(g.maximum(ibv, 0.0), isat)
-    start = bv - nbv * heat.vt * g.log(1 + ratio)
+    start = bv - nbv * vt * g.log(1 + ratio)
     for _ in range(3):
-        start = bv - nbv * heat.vt * g.log(g.maximum(ratio + 1 - start / heat.vt, 1.0))
-    return g.where(g.less(ratio, bv / heat.vt), bv, start)
+        start = bv - nbv * vt * g.log(g.maximum(ratio + 1 - start / vt, 1.0))
+    return g.where(g.less(ratio, bv / vt), bv, start)
 
 
 def _current(d: Builder, v: Scalar, isat: Scalar, vt: Scalar, bv: Scalar | None, vt_bv: Scalar) -> Scalar:

@@ -32,7 +32,7 @@ from hbopt.devices.physics import (
     units,
 )
 from hbopt.devices.semiconductors.epilayer import driving_voltage, injection
-from hbopt.devices.semiconductors.thermal import temperature_rise
+from hbopt.devices.semiconductors.thermal import temperature
 from hbopt.errors import warn
 
 _K_OVER_Q = 1.380662e-23 / 1.602189e-19  # as the model's definition has it
@@ -318,7 +318,7 @@ def vbic(d: Builder, p: Params) -> None:
     between(d, p, "wbe wsp", 0.0, 1.0)
     between(d, p, "fc", 0.0, 0.9999)
     ambient, thermal = Heat.of_junction(d, p), _thermal_node(d, p)
-    values = _VbicValues(d, p, Heat(ambient.now + temperature_rise(d, thermal), ambient.measured))
+    values = _VbicValues(d, p, Heat(ambient.now + temperature(d, thermal), ambient.measured))
     stamps = _Stamps(values, ambient, thermal != GROUND)
     c, b, e, substrate = d.terminals[:4]
     cx, bx, ei = stamps.behind(c, "rcx"), stamps.behind(b, "rbx"), stamps.behind(e, "re")
