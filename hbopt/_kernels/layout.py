@@ -68,6 +68,45 @@ class Structure:
 
 
 @dataclass(frozen=True)
+class TimeModel:
+    """The unfolded circuit as currents and charges in time, with the sparse factors of its matrix at an instant."""
+
+    stamps: Sequence[tables.Stamp]
+    feeds: Sequence[tables.Feed]  # by term
+    couplings: Sequence[tables.Coupling]
+    capacitances: Sequence[
+        tables.Entry
+    ]  # the pattern of C; in place of an address, the block that each adds to
+    sources: Sequence[tables.Entry]  # a row, and the address of its source's spectrum
+    ends: Sequence[tables.Ends]  # of each unknown
+    routes: Sequence[tables.Route]  # by wave
+    block_count: int
+    pivots: Sequence[tables.Pivot]
+    links: Sequence[tables.Link]
+    targets: Sequence[int]
+
+
+@dataclass(frozen=True)
+class MatrixFree:
+    """What GMRES needs in place of the Jacobian's factors."""
+
+    averaged: Structure  # always by sparse blocks
+    time: TimeModel | None
+    may_factor: bool  # whether the Jacobian itself may be factored where GMRES fails
+    depth: int  # the most vectors in a basis, for outcomes side by side
+    depth_alone: int
+
+
+class Work(NamedTuple):
+    """What the engine has done, counted in whole sets of lanes."""
+
+    residuals: int = 0
+    factorizations: int = 0  # of a Jacobian or a preconditioner: one for each Newton step
+    products: int = 0  # iterations of GMRES
+    periods: int = 0  # of transients
+
+
+@dataclass(frozen=True)
 class BalancePlan:
     """The tables of one operating point or harmonic balance, A w + B flows(w) + s = 0."""
 
@@ -77,6 +116,7 @@ class BalancePlan:
     spectra: Spectra
     transform: Transform
     structure: Structure
+    matrix_free: MatrixFree | None
     a: Sequence[tables.Entry]  # its columns are unknowns
     b: Sequence[tables.Entry]  # its columns are flows
     devices: Sequence[tables.Device]
@@ -112,6 +152,7 @@ class Predictor:
     tolerance: float
     monomials: Sequence[tables.Monomial] = (tables.Monomial(0, 0),)  # the first is the constant
     coefficients: Sequence[Floats] = field(default_factory=tuple)
-    factors: Sequence[tuple[Floats, Integers] | None] = field(default_factory=tuple)
+    #: For each balance, the factors that all rows share, or else the tables.Method to begin with.
+    factors: Sequence[tuple[Floats, Integers] | int | None] = field(default_factory=tuple)
     chained: bool = False
     patience: float = 1.0  # a factor on each balance's own

@@ -40,6 +40,14 @@ class OutcomeStatus(IntEnum):
     BAD_PIVOT = 2
 
 
+class Method(IntEnum):
+    """How Newton's step is found."""
+
+    DIRECT = 0  # by the factors of the Jacobian
+    AVERAGED = 1  # by GMRES, preconditioned by the averaged circuit
+    IN_TIME = 2  # by GMRES, preconditioned by integration in time
+
+
 class Operand(NamedTuple):
     """Where an instruction finds a value, or leaves one."""
 
@@ -166,6 +174,53 @@ class Link(NamedTuple):
     unknown: int
     lower: int
     upper: int
+
+
+class Stamp(NamedTuple):
+    """A linear conductance or capacitance of the circuit in time."""
+
+    row: int
+    column: int
+    address: int
+    is_charge: int
+    slot: int  # to which it adds, among the numbers of one instant
+
+
+class Feed(NamedTuple):
+    """The coefficient with which a device's term enters the currents or the charges of a row, in time."""
+
+    term: int
+    row: int
+    address: int
+    is_charge: int
+
+
+class Coupling(NamedTuple):
+    """A feed times a slope of its term: how a row moves with an unknown."""
+
+    row: int
+    unknown: int
+    address: int  # of the feed's coefficient
+    is_charge: int
+    samples: int  # the address of the slope
+    plus: int  # the slots of the unknown's two ends
+    minus: int
+
+
+class Ends(NamedTuple):
+    """The waves whose difference is an unknown. Waves are numbered: the states, the unknowns, and then ground."""
+
+    plus: int
+    minus: int
+
+
+class Route(NamedTuple):
+    """The wave that some lines of a folded equation drive: that of the network's row which it came from."""
+
+    wave: int
+    equation: int
+    first_line: int
+    last_line: int
 
 
 class Monomial(NamedTuple):

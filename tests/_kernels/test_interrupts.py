@@ -1,5 +1,6 @@
 """A signal stops the engine in the middle of its longest work."""
 
+import math
 import signal
 import time
 
@@ -7,6 +8,7 @@ import numpy as np
 import pytest
 
 import hbopt
+from hbopt.simulator.balance import jacobian
 from hbopt.simulator.balance.machine import Machine, cold
 from hbopt.simulator.run.compiled import CircuitRequest, CompiledCircuit
 
@@ -20,8 +22,13 @@ def clipper(sections, harmonics):
     return hbopt.Circuit.parse("\n".join([*lines, ".hb 1MEG", f".options hbint numfreq={harmonics}"]))
 
 
-@pytest.mark.parametrize(("sections", "harmonics"), [(4, 600), (30, 250)], ids=["whole", "blocks"])
-def test_a_signal_stops_a_long_solution(sections, harmonics):
+@pytest.mark.parametrize(
+    ("sections", "harmonics", "factored", "rows"),
+    [(4, 600, math.inf, 1), (30, 250, math.inf, 1), (30, 250, 0, 1000)],
+    ids=["whole", "blocks", "gmres"],
+)
+def test_a_signal_stops_a_long_solution(monkeypatch, sections, harmonics, factored, rows):
+    monkeypatch.setattr(jacobian, "ALWAYS_FACTORED", factored)
     compiled = CompiledCircuit(CircuitRequest(clipper(sections, harmonics), {"v": "hb.v(n1)[1]"}))
     machine = Machine(compiled.program(), cold(()))
     before = signal.signal(signal.SIGPROF, signal.default_int_handler)
@@ -29,7 +36,7 @@ def test_a_signal_stops_a_long_solution(sections, harmonics):
     signal.setitimer(signal.ITIMER_PROF, 0.4)
     try:
         with pytest.raises(KeyboardInterrupt):
-            machine.run(np.zeros((1, 0)))
+            machine.run(np.zeros((rows, 0)))
     finally:
         signal.setitimer(signal.ITIMER_PROF, 0)
         signal.signal(signal.SIGPROF, before)

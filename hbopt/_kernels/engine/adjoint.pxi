@@ -39,13 +39,17 @@ cdef void weigh_terms(Balance* hb, Device* device) noexcept nogil:
         transform_back(samples, n, hb.twiddles)
 
 
-cdef void weigh_flows(Balance* hb) noexcept nogil:
-    unpack(hb, hb.adjoint, hb.multipliers)
-    copy(hb.flow_weights, hb.flow_seeds, 2 * hb.stride * hb.flow_count)
+cdef void weigh_flows(Balance* hb, vd* x, bint seeded) noexcept nogil:
+    unpack(hb, x, hb.multipliers)
+    if seeded:
+        copy(hb.flow_weights, hb.flow_seeds, 2 * hb.stride * hb.flow_count)
+    else:
+        clear(hb.flow_weights, 2 * hb.stride * hb.flow_count)
     subtract_transposed(hb, hb.b, hb.b_count, hb.flow_weights)
 
 
-cdef void adjoint_residual(Balance* hb, vd* out) noexcept nogil:
+cdef void adjoint_residual(Balance* hb, vd* x, vd* out, bint seeded) noexcept nogil:
+    """Minus the transposed Jacobian times the multipliers x, plus the measure's own derivatives if `seeded`."""
     cdef Device* device
     cdef vd* total = hb.scratch
     cdef vd* spectra = hb.saved
@@ -54,8 +58,11 @@ cdef void adjoint_residual(Balance* hb, vd* out) noexcept nogil:
     cdef vd* slopes
     cdef vd re, im
     cdef int d, c, i, k, t, n = hb.samples, stride = hb.stride
-    weigh_flows(hb)
-    copy(spectra, hb.w_seeds, 2 * stride * hb.unknowns)
+    weigh_flows(hb, x, seeded)
+    if seeded:
+        copy(spectra, hb.w_seeds, 2 * stride * hb.unknowns)
+    else:
+        clear(spectra, 2 * stride * hb.unknowns)
     subtract_transposed(hb, hb.a, hb.a_count, spectra)
     for d in range(hb.device_count):
         device = hb.devices + d
@@ -74,9 +81,7 @@ cdef void adjoint_residual(Balance* hb, vd* out) noexcept nogil:
                 read_bin(total, n, hb.bins + k, &re, &im)
                 spectrum[k] = spectrum[k] + re
                 spectrum[stride + k] = spectrum[stride + k] + im
-    for i in range(hb.unknowns):
-        copy(out + i * hb.width, spectra + 2 * stride * i, stride)
-        copy(out + i * hb.width + stride, spectra + 2 * stride * i + stride + 1, stride - 1)
+    pack_spectra(hb, spectra, out)
 
 
 cdef vd solve_adjoint(Balance* hb, vd lanes, bint alone) noexcept nogil:
@@ -89,7 +94,9 @@ cdef vd solve_adjoint(Balance* hb, vd lanes, bint alone) noexcept nogil:
         hb.lead = first_lane(lanes)
         if not hb.slopes_known:
             evaluate(hb, hb.step, True, False)
-        while True:
+        if matrix_free(hb):
+            pending = adjoint_by_gmres(hb, lanes)
+        while not matrix_free(hb):
             clear(hb.adjoint, hb.size)
             pending = iterate(hb, lanes, True)
             if fresh or hb.own_factors == NO_FACTORS or not any_lane(pending):
@@ -98,7 +105,7 @@ cdef vd solve_adjoint(Balance* hb, vd lanes, bint alone) noexcept nogil:
             fresh = True
         if fresh and alone:     # exact factors: what is left is rounding
             pending = splat(0)
-    weigh_flows(hb)
+    weigh_flows(hb, hb.adjoint, True)
     for d in range(hb.device_count):
         device = hb.devices + d
         if device.adjoint.start < device.adjoint.stop:

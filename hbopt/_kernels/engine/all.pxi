@@ -1,7 +1,7 @@
 # The engine runs a compiled circuit on a batch of outcomes, LANES at a time, without the GIL.
 # Its parts are one translation unit, so that the C compiler can inline across them.
 
-from libc.math cimport INFINITY, NAN, fabs, pow
+from libc.math cimport INFINITY, M_PI, NAN, cos, fabs, pow, sin
 from libc.string cimport memcpy, memset
 from posix.time cimport CLOCK_MONOTONIC, clock_gettime, timespec
 
@@ -9,7 +9,7 @@ from hbopt._kernels.lanes cimport *
 
 import numpy as np
 
-from hbopt._kernels.layout import pack
+from hbopt._kernels.layout import Work, pack
 
 cdef extern from *:
     """
@@ -28,10 +28,17 @@ include "tape.pxi"
 include "sparse.pxi"
 include "fft.pxi"
 include "dense.pxi"
+include "krylov.pxi"
 include "balance.pxi"
 include "residual.pxi"
 include "jacobian.pxi"
 include "newton.pxi"
 include "continuation.pxi"
 include "adjoint.pxi"
+include "averaged.pxi"
+include "instant.pxi"
+include "periodic.pxi"
+include "gmres.pxi"
+include "transient.pxi"
 include "runner.pxi"
+include "workspace.pxi"

@@ -62,6 +62,9 @@ ctypedef struct Balance:
     double* shared
     int* shared_swaps
 
+    Krylov* krylov      # NULL where the Jacobian is always factored
+    int method, first_method
+    bint alone          # one outcome fills all lanes
     Factors factors, own_factors, lane_factors
     bint slopes_known
     bint absent         # the devices are left out
@@ -87,7 +90,7 @@ ctypedef struct Balance:
 
     int culprit         # the unknown that moved most in the last Newton step
     double reached      # the fraction of the drive that continuation got to
-    long long residuals, factorizations
+    long long residuals, factorizations, products, periods
 
 
 cdef void use_frequencies(Balance* hb, bint everything) noexcept nogil:

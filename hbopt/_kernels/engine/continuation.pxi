@@ -75,26 +75,68 @@ cdef bint solve_off_zero(Balance* hb) noexcept nogil:
     return False
 
 
-cdef bint solve_cold(Balance* hb) noexcept nogil:
+cdef bint find_bias(Balance* hb, bint thorough) noexcept nogil:
+    """Solve at DC alone, and keep that as a spectrum for `start_at_bias`."""
     cdef vd* bias = hb.saved + 2 * hb.size
     cdef int u
     cdef bint biased
     hb.reached = 0
     use_frequencies(hb, False)
     clear(hb.x, hb.size)
-    biased = settle(hb, 100, hb.tolerance) or solve_from_rest(hb) or solve_off_zero(hb)
+    biased = settle(hb, 100, hb.tolerance) or (thorough and (solve_from_rest(hb) or solve_off_zero(hb)))
     use_frequencies(hb, True)
-    if hb.stride == 1:
-        return biased
-    hb.reached = 0
-    if biased:
+    if hb.stride > 1:
+        hb.reached = 0
         clear(bias, hb.size)
         for u in range(hb.unknowns):
             bias[u * hb.width] = hb.x[u]
-        copy(hb.x, bias, hb.size)
+    return biased
+
+
+cdef void start_at_bias(Balance* hb) noexcept nogil:
+    copy(hb.x, hb.saved + 2 * hb.size, hb.size)
+
+
+cdef bint solve_by_gmres(Balance* hb) noexcept nogil:
+    """Straight from the bias if the circuit is mild; else from a transient, or by raising the drive."""
+    cdef bint solved, timed = hb.krylov.time != NULL
+    cdef bint biased = hb.method == AVERAGED and find_bias(hb, not timed)
+    if biased:
+        start_at_bias(hb)
+        hb.krylov.effort = BRIEF
+        solved = settle(hb, 20, hb.tolerance)
+        hb.krylov.effort = FULL
+        if solved:
+            return True
+    if timed and not any_lane(solve_from_transient(hb, splat(1))):
+        return True
+    if timed:
+        biased = find_bias(hb, True)
+    start_at_bias(hb)
+    return biased and follow(hb, DRIVE_UP)
+
+
+cdef bint solve_cold(Balance* hb) noexcept nogil:
+    cdef bint solved
+    if not matrix_free(hb):
+        return solve_from_bias(hb)
+    if solve_by_gmres(hb):
+        return True
+    hb.krylov.effort = LAST_RESORT
+    solved = solve_from_bias(hb)
+    hb.krylov.effort = FULL
+    return solved
+
+
+cdef bint solve_from_bias(Balance* hb) noexcept nogil:
+    cdef bint biased = find_bias(hb, True)
+    if hb.stride == 1:
+        return biased
+    if biased:
+        start_at_bias(hb)
         if settle(hb, 50, hb.tolerance):
             return True
-        copy(hb.x, bias, hb.size)
+        start_at_bias(hb)
         if follow(hb, DRIVE_UP):
             return True
     return solve_from_rest(hb)
@@ -112,6 +154,7 @@ cdef vd solve_balance(Balance* hb, vd* deviations, vd pending, bint alone) noexc
     """Solve the pending lanes, or the one outcome that fills them all. Returns those that failed."""
     hb.own_factors = SINGLE if alone and hb.lane_factors != SPARSE else hb.lane_factors
     hb.factors = NO_FACTORS
+    hb.method, hb.alone = hb.first_method, alone
     if hb.unknowns == 0:
         evaluate(hb, hb.step, False, False)
         return splat(0)
@@ -120,8 +163,10 @@ cdef vd solve_balance(Balance* hb, vd* deviations, vd pending, bint alone) noexc
         if hb.shared != NULL:
             hb.factors = SHARED
             pending = iterate(hb, pending, False)
-        if hb.own_factors != NO_FACTORS:
+        if hb.own_factors != NO_FACTORS or matrix_free(hb):
             pending = newton(hb, pending, 30, hb.tolerance, False)
+        if hb.method == IN_TIME and not alone:
+            pending = solve_from_transient(hb, pending)
     if alone and any_lane(pending):
         hb.solved = solve_from_previous(hb) or solve_cold(hb)
         return splat(not hb.solved)

@@ -21,6 +21,22 @@ cdef inline vd dot(vd* a, vd* b, Py_ssize_t n) noexcept nogil:
     return (s0 + s1) + (s2 + s3)
 
 
+cdef inline void add_multiple(vd* y, vd* x, vd factor, Py_ssize_t n) noexcept nogil:
+    cdef Py_ssize_t i
+    for i in range(n):
+        y[i] = y[i] + factor * x[i]
+
+
+cdef inline void rescale(vd* x, vd factor, Py_ssize_t n) noexcept nogil:
+    cdef Py_ssize_t i
+    for i in range(n):
+        x[i] = x[i] * factor
+
+
+cdef inline vd inverse_or_zero(vd x) noexcept nogil:
+    return vwhere(x, splat(1) / x, splat(0))
+
+
 cdef vd relative_step(Balance* hb, vd* x, vd* step, bint adjoint) noexcept nogil:
     cdef vd ratio, worst = splat(0), floor = splat(SMALL_SIGNAL * SMALL_SIGNAL)
     cdef Py_ssize_t u, m = hb.width
@@ -97,7 +113,7 @@ cdef vd iterate(Balance* hb, vd pending, bint adjoint) noexcept nogil:
     copy(hb.best, x, hb.size)
     for iteration in range(2 * patience + 4):
         if adjoint:
-            adjoint_residual(hb, hb.step)
+            adjoint_residual(hb, x, hb.step, True)
         else:
             evaluate(hb, hb.step, False, False)
         solve(hb, hb.step, adjoint)
@@ -145,8 +161,12 @@ cdef vd newton(Balance* hb, vd pending, int iterations, double tolerance, bint c
             break
         hb.lead = first_lane(active)
         held = evaluate(hb, hb.step, True, iteration > 0) * active
-        factor(hb)
-        solve(hb, hb.step, False)
+        if matrix_free(hb):
+            active = active - step_by_gmres(hb, active, tolerance)
+            held = held * active
+        else:
+            factor(hb)
+            solve(hb, hb.step, False)
         error = relative_step(hb, hb.x, hb.step, False)
         shrinking = vless_equal(error, previous)
         stalled = vless(error, splat(ROUNDING_FLOOR)) * vless(previous, error * 1.5) * vless(error, previous * 4.0)
@@ -155,7 +175,7 @@ cdef vd newton(Balance* hb, vd pending, int iterations, double tolerance, bint c
         active = (active - settled) * vless(error, splat(1e30))
         previous = error
         advance(hb, hb.x, hb.step, active)
-        if (tolerance == hb.tolerance and any_lane(active) and not any_lane(held)
+        if (tolerance == hb.tolerance and any_lane(active) and not any_lane(held) and not matrix_free(hb)
                 and not any_lane(active - active * shrinking * vless(error, splat(0.3)))):
             settled = active - iterate(hb, active, False)
             pending = pending - settled

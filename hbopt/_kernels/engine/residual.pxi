@@ -19,6 +19,13 @@ cdef void unpack(Balance* hb, vd* packed, vd* spectra) noexcept nogil:
         packed += hb.width
 
 
+cdef void pack_spectra(Balance* hb, vd* spectra, vd* packed) noexcept nogil:
+    cdef Py_ssize_t u, n = hb.stride
+    for u in range(hb.unknowns):
+        copy(packed + u * hb.width, spectra + 2 * n * u, n)
+        copy(packed + u * hb.width + n, spectra + 2 * n * u + n + 1, n - 1)
+
+
 cdef inline vd limit_junction(vd v, vd previous, vd thermal, vd critical) noexcept nogil:
     """Let the junction's current, not its voltage, follow a large step upwards."""
     cdef vd base = vmax(previous, critical - thermal * 6.0)
@@ -97,19 +104,18 @@ cdef vd run_device(Balance* hb, Device* device, bint with_slopes, bint limited) 
     return held
 
 
-cdef void gather_flows(Balance* hb, Device* device) noexcept nogil:
+cdef void gather_flows(Balance* hb, Device* device, vd* flows, vd* charges) noexcept nogil:
+    """Add the spectra of a device's terms to its flows, and keep those of its charges unless that is NULL."""
     cdef Term* term
     cdef vd* samples
     cdef vd* flow
-    cdef vd* charge
     cdef vd re, im
     cdef int i, k, stride = hb.stride
     cdef double scale = 2.0 / hb.samples
     for i in range(device.first_term, device.last_term):
         term = hb.terms + i
         samples = hb.memory + term.samples
-        flow = hb.flows + 2 * stride * term.flow
-        charge = hb.charges + 2 * stride * term.flow
+        flow = flows + 2 * stride * term.flow
         transform(samples, hb.samples, hb.twiddles)
         if not term.is_charge:
             read_bin(samples, hb.samples, hb.bins, &re, &im)
@@ -119,8 +125,9 @@ cdef void gather_flows(Balance* hb, Device* device) noexcept nogil:
             re = re * scale
             im = im * scale
             if term.is_charge:
-                charge[k] = re
-                charge[stride + k] = im
+                if charges != NULL:
+                    charges[2 * stride * term.flow + k] = re
+                    charges[2 * stride * term.flow + stride + k] = im
                 flow[k] = flow[k] - hb.omega[k] * im
                 flow[stride + k] = flow[stride + k] + hb.omega[k] * re
             else:
@@ -153,7 +160,9 @@ cdef vd evaluate(Balance* hb, vd* out, bint with_slopes, bint limited) noexcept 
     clear(hb.flows, 2 * hb.stride * hb.flow_count)
     for i in range(hb.device_count):
         held = vmax(held, run_device(hb, hb.devices + i, with_slopes, limited))
-        gather_flows(hb, hb.devices + i)
+        gather_flows(hb, hb.devices + i, hb.flows, hb.charges)
+        if i % 64 == 63 and interrupted_in(hb.watch, hb.size):
+            break
     hb.slopes_known = with_slopes
     for i in range(hb.unknowns):
         source = hb.sources + 2 * hb.stride * i

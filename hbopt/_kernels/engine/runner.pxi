@@ -206,6 +206,10 @@ cdef class Runner:
         hb.excess = self.vectors(len(plan.controls) * samples + 2 * hb.width)
         hb.slope_spectra = self.vectors(<Py_ssize_t>2 * hb.bin_count * hb.slope_count)
         hb.scratch = self.vectors(samples + hb.width)
+        if plan.matrix_free is not None:
+            describe_krylov(self, hb, plan.matrix_free)
+            if not plan.matrix_free.may_factor:     # but for the DC solution
+                n, area = hb.unknowns, 1
         hb.weights = <double*>self.space(padded(n) * sizeof(double))
         hb.swaps = <int*>self.space(padded(n) * sizeof(int))
         if hb.lane_factors == SPARSE:
@@ -220,7 +224,10 @@ cdef class Runner:
         hb.monomials = <Monomial*>self.table(monomials, np.int32)
         hb.coefficients = <double*>self.table(coefficients, np.float64)
         hb.features = self.vectors(hb.monomial_count)
-        if factors is not None:
+        if isinstance(factors, int):
+            hb.first_method = factors
+        elif factors is not None:
+            hb.first_method = DIRECT
             hb.shared = <double*>self.table(factors[0], np.float64)
             hb.shared_swaps = <int*>self.table(factors[1], np.int32)
         return 0
@@ -247,14 +254,14 @@ cdef class Runner:
             raise_pending(1)
 
     def factors(self):
-        """For each balance, the Jacobian's factors at the outcome just solved alone; None if it is sparse."""
+        """For each balance, the whole Jacobian's factors at the outcome just solved alone, or else its Method."""
         cdef Balance* hb
         cdef int i
         found = []
         for i in range(self.machine.balance_count):
             hb = self.machine.balances + i
-            if hb.own_factors != SINGLE or hb.size == 0:
-                found.append(None)
+            if matrix_free(hb) or hb.own_factors != SINGLE or hb.size == 0:
+                found.append(hb.method)
                 continue
             with nogil:
                 evaluate(hb, hb.step, True, False)
@@ -265,10 +272,11 @@ cdef class Runner:
         return found
 
     def counts(self):
-        """Residual evaluations and factorizations so far, each of a whole set of lanes."""
+        """The work done so far. Another thread may ask while this one runs."""
         cdef Balance* hb = self.machine.balances
-        return (sum([hb[i].residuals for i in range(self.machine.balance_count)]),
-                sum([hb[i].factorizations for i in range(self.machine.balance_count)]))
+        each = [(hb[i].residuals, hb[i].factorizations, hb[i].products, hb[i].periods)
+                for i in range(self.machine.balance_count)]
+        return Work(*map(sum, zip(*each)))
 
     @property
     def function(self):

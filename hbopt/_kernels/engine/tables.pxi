@@ -47,6 +47,11 @@ cdef enum:
     UNSOLVED = 1
     BAD_PIVOT = 2
 
+cdef enum:
+    DIRECT = 0
+    AVERAGED = 1
+    IN_TIME = 2
+
 ctypedef struct Operand:
     int address
     int step
@@ -132,6 +137,38 @@ ctypedef struct Link:
     int unknown
     int lower
     int upper
+
+ctypedef struct Stamp:
+    int row
+    int column
+    int address
+    int is_charge
+    int slot
+
+ctypedef struct Feed:
+    int term
+    int row
+    int address
+    int is_charge
+
+ctypedef struct Coupling:
+    int row
+    int unknown
+    int address
+    int is_charge
+    int samples
+    int plus
+    int minus
+
+ctypedef struct Ends:
+    int plus
+    int minus
+
+ctypedef struct Route:
+    int wave
+    int equation
+    int first_line
+    int last_line
 
 ctypedef struct Monomial:
     int parent

@@ -9,14 +9,16 @@ from functools import cached_property
 
 import numpy as np
 
-from hbopt._kernels.layout import SOLVE, BalancePlan, Spectra
+from hbopt._kernels.layout import SOLVE, BalancePlan, Spectra, TimeModel
 from hbopt._kernels.tables import Entry, Part
 from hbopt.compiler import graph as g
 from hbopt.compiler.assemble import Assembler, Targets
 from hbopt.compiler.phasor import Cx
 from hbopt.errors import Location
-from hbopt.simulator.balance import jacobian
+from hbopt.simulator.balance.jacobian import Jacobian, may_pivot_on_diagonal
 from hbopt.simulator.balance.nonlinear import DeviceCode, Devices, Kind
+from hbopt.simulator.balance.sparsity import Pair, heaviest_diagonal
+from hbopt.simulator.balance.time_model import TimeModelBuilder, is_lumped
 from hbopt.simulator.network.bands import Band, check_pivots, split
 from hbopt.simulator.network.equations import SOURCE, Combination, Network
 from hbopt.simulator.network.spectrum import Spectrum
@@ -52,8 +54,8 @@ class Balance:
         self.spectra = Spectra(*[reserve(self.size * count) for count in counts])
         #: For each band, the network's rows that are left, in the engine's order.
         self.rows = [self._arrange(band, self.size - 1) for band in self.bands]
-        self.a: dict[jacobian.Pair, int] = defaultdict(lambda: reserve(self.size))
-        self.b: dict[jacobian.Pair, int] = defaultdict(lambda: reserve(self.size))
+        self.a: dict[Pair, int] = defaultdict(lambda: reserve(self.size))
+        self.b: dict[Pair, int] = defaultdict(lambda: reserve(self.size))
         self.stores = [
             self._coefficients(band, rows) for band, rows in zip(self.bands, self.rows, strict=True)
         ]
@@ -62,43 +64,44 @@ class Balance:
             for unknown, slope in self.devices.slopes_of[flow]:
                 parts[row, unknown].append(Part(address, slope))
         cost = self.devices.cost + 2 * self.size * (len(self.a) + len(self.b))
-        self.structure = jacobian.structure(unknowns, self.size - 1, self.a, parts, cost)
+        self._jacobian = Jacobian(unknowns, self.size - 1, self.a, parts, cost)
+        self.structure = self._jacobian.structure()
+        self.matrix_free = self._jacobian.matrix_free(self._time_model)
+
+    def _time_model(self) -> TimeModel | None:
+        if not is_lumped(self.network):
+            return None
+        builder = TimeModelBuilder(self.network, self.devices, self.unknowns, self.bands, self.rows)
+        model = builder.build()
+        self.stores = [[*own, *more] for own, more in zip(self.stores, builder.stores, strict=True)]
+        return model
 
     @property
     def is_linear(self) -> bool:
         return not (self.unknowns or self.network.flows)
 
     def cost(self, lines: int) -> float:
-        """A rough count of the operations in planning it and factoring one Jacobian, with this many lines."""
-        products = len(self.structure.pivots) + len(self.structure.links) + len(self.structure.targets)
-        factoring = (products or len(self.unknowns) ** 3 / 24) * (2 * lines - 1) ** 3
-        return factoring + 2e5 * len(self.network.instances)
+        """A rough count of the operations in planning it and in one Newton step, with this many lines."""
+        return self._jacobian.step_cost(2 * lines - 1) + 2e5 * len(self.network.instances)
 
     def _arrange(self, band: Band, width: int) -> list[int]:
         """The equations in the order of the unknowns that they hold best, as sparse factors pivot on the diagonal."""
         remaining = band.elimination.remaining
         rows = list(remaining)
-        if not jacobian.may_be_sparse(len(rows), width):
+        if not may_pivot_on_diagonal(len(rows), width):
             return rows
-        from scipy.sparse import csr_matrix
-        from scipy.sparse.csgraph import min_weight_full_bipartite_matching
-
         entries = [(k, c, z) for k, row in enumerate(rows) for c, z in remaining[row].items() if c != SOURCE]
         parts = self.network.space.nominal.of([part for _, _, z in entries for part in (z.re, z.im)])
-        sizes: dict[jacobian.Pair, float] = defaultdict(lambda: 1e-100)
+        sizes: dict[Pair, float] = defaultdict(float)
         for (k, column, _), re, im in zip(entries, parts[::2], parts[1::2], strict=True):
             size = np.min(np.hypot(re, im))
             if column in self._unknown_of:
-                sizes[self._unknown_of[column], k] += size
+                sizes[k, self._unknown_of[column]] += size
             else:
                 for unknown, _ in self.devices.slopes_of[self._flow_of[column]]:
-                    sizes[unknown, k] += size * _TYPICAL_SLOPE
-        costs = np.round(1e4 - 8 * np.log(np.nan_to_num(list(sizes.values()), nan=1.0)))
-        try:
-            matrix = csr_matrix((costs, tuple(zip(*sizes, strict=True))), shape=(len(rows), len(rows)))
-            return [rows[k] for k in min_weight_full_bipartite_matching(matrix)[1]]
-        except ValueError:  # singular, which Newton's method will report
-            return rows
+                    sizes[k, unknown] += size * _TYPICAL_SLOPE
+        matched = heaviest_diagonal(len(rows), sizes)  # none if singular, which Newton's method will report
+        return rows if matched is None else [rows[k] for k in matched]
 
     def _coefficients(self, band: Band, rows: Sequence[int]) -> Targets:
         stores = [(band.omega, self.spectra.omega + band.first)]
@@ -174,6 +177,7 @@ class Stage:
             spectra=balance.spectra,
             transform=balance.transform,
             structure=balance.structure,
+            matrix_free=balance.matrix_free,
             a=[Entry(*pair, address) for pair, address in balance.a.items()],
             b=[Entry(*pair, address) for pair, address in balance.b.items()],
             devices=devices.table(self.loops),

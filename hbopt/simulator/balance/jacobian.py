@@ -1,20 +1,30 @@
-"""The Jacobian of a balance, by blocks of harmonics, and the cheapest way to factor it."""
+"""The Jacobian of a balance, by blocks of harmonics, and the cheapest way to solve with it.
+
+It is factored whole, or by sparse blocks, or never formed: GMRES then needs only its products with vectors.
+Costs count multiplications of one set of lanes.
+"""
 
 from __future__ import annotations
 
-import heapq
 import itertools
-from collections.abc import Mapping, Sequence
+from collections.abc import Callable, Iterable, Mapping, Sequence
 
-from hbopt._kernels.layout import Structure
-from hbopt._kernels.tables import Block, Link, Part, Pivot
+from hbopt._kernels.layout import MatrixFree, Structure, TimeModel
+from hbopt._kernels.tables import Block, Part
 from hbopt.errors import InputError
+from hbopt.simulator.balance.sparsity import Pair, Pattern, minimum_degree
 
 MOST_BYTES = 4 * 2**30  # of one workspace; each thread has its own
 CELL_BYTES = 64
 _MOST_IN_LANES = 320  # beyond this order, one matrix for each lane is too large for the cache
 
-Pair = tuple[int, int]
+#: Up to this order a Jacobian is always factored.
+ALWAYS_FACTORED = 400
+#: GMRES is chosen where factors by blocks cost more than this many residuals.
+KRYLOV_PRICE = 100
+_WHOLE_GAIN = 10  # a whole matrix is factored with all lanes at work on it, and serves many outcomes
+_MOST_FACTOR_COST = 1e12  # minutes: beyond this, factors are not even a last resort
+_BASIS_BYTES, _LEAST_DEPTH, _MOST_DEPTH = 2**31, 30, 300
 
 
 def check_memory(size: float, what: str) -> None:
@@ -26,76 +36,88 @@ def check_memory(size: float, what: str) -> None:
         )
 
 
-def may_be_sparse(unknowns: int, width: int) -> bool:
+def _may_be_sparse(unknowns: int, width: int) -> bool:
     """Whether factors by blocks could pay. They do not pivot between blocks, so small matrices stay whole."""
     return unknowns > 8 and unknowns * width > 200
 
 
-def structure(
-    unknowns: int,
-    width: int,
-    linear: Mapping[Pair, int],
-    parts: Mapping[Pair, Sequence[Part]],
-    residual_cost: int,
-) -> Structure:
-    """The Jacobian's blocks of `width` by `width` numbers, and their order of elimination if sparse factors pay.
+def may_pivot_on_diagonal(unknowns: int, width: int) -> bool:
+    """Whether the order of the equations may matter: sparse factors take their pivots from the diagonal."""
+    return _may_be_sparse(unknowns, width) or (unknowns > 1 and unknowns * width > ALWAYS_FACTORED)
+
+
+class Jacobian:
+    """A square matrix of blocks, one for each of the `unknowns` in each equation.
 
     `linear` has the addresses of A, and `parts` the products of B and a slope, by row and unknown.
+    A block has `width` rows and columns. `residual_cost` is that of one evaluation of the equations.
     """
-    pairs = list(dict.fromkeys([*linear, *parts]))
-    numbers: dict[Pair, int] = {}
-    size, area = unknowns * width, width * width
-    factor_cost, solve_cost, memory = size**3 // 3, size * size, 8 * size * size
-    in_lanes = size <= _MOST_IN_LANES
-    pivots: list[Pivot] = []
-    links: list[Link] = []
-    targets: list[int] = []
 
-    def block(row: int, column: int) -> int:
-        return numbers.setdefault((row, column), len(numbers))
+    def __init__(
+        self,
+        unknowns: int,
+        width: int,
+        linear: Mapping[Pair, int],
+        parts: Mapping[Pair, Sequence[Part]],
+        residual_cost: int,
+    ) -> None:
+        self._unknowns, self._width, self._linear, self._parts = unknowns, width, linear, parts
+        self._pairs = list(dict.fromkeys([*linear, *parts]))
+        self._residual_cost = residual_cost
+        budget = unknowns**3 // 36 if _may_be_sparse(unknowns, width) else 0
+        self._pattern = Pattern(minimum_degree(unknowns, self._pairs, budget))
 
-    # A whole matrix is factored once for all outcomes, and with all lanes at work on it.
-    if may_be_sparse(unknowns, width) and (order := _minimum_degree(unknowns, pairs, unknowns**3 // 36)):
-        for unknown, others in order:
-            diagonal = block(unknown, unknown)
-            links += [Link(other, block(other, unknown), block(unknown, other)) for other in others]
-            targets += [block(row, column) for row in others for column in others]
-            pivots.append(Pivot(unknown, diagonal, len(links) - len(others), len(links), len(numbers)))
-        factor_cost = (len(pivots) + len(links) + len(targets)) * area * width
-        solve_cost, memory, in_lanes = len(numbers) * area, len(numbers) * area * CELL_BYTES, True
-    check_memory(memory, "the Jacobian of harmonic balance")
-    if not pivots:  # a matrix in lanes is not cleared before it is filled
-        numbers = dict.fromkeys(itertools.product(range(unknowns), range(unknowns)) if in_lanes else pairs, 0)
+    def _factor_cost(self, width: int) -> int:
+        pattern = self._pattern
+        products = len(pattern.pivots) + len(pattern.links) + len(pattern.targets)
+        return products * width**3 or (self._unknowns * width) ** 3 // 3
 
-    blocks = []
-    flat: list[Part] = []
-    for pair in numbers:
-        flat += parts.get(pair, ())
-        blocks.append(Block(*pair, linear.get(pair, -1), len(flat) - len(parts.get(pair, ())), len(flat)))
-    patience = (factor_cost + 3 * len(flat) * area + residual_cost) // (2 * solve_cost + residual_cost + 1)
-    return Structure(blocks, flat, pivots, links, targets, in_lanes, min(max(patience, 3), 30))
+    def _memory(self) -> int:
+        area = self._width**2
+        return len(self._pattern.numbers) * area * CELL_BYTES or 8 * self._unknowns**2 * area
 
+    def step_cost(self, width: int) -> float:
+        """The cost of one Newton step by the cheapest method, if the blocks had this width."""
+        factors = self._factor_cost(width) / (1 if self._pattern.pivots else _WHOLE_GAIN)
+        return min(factors, KRYLOV_PRICE * self._residual_cost * width / self._width)
 
-def _minimum_degree(count: int, pairs: Sequence[Pair], budget: int) -> list[tuple[int, list[int]]] | None:
-    """A minimum-degree order: each unknown with its neighbours at its turn. None beyond `budget` block products."""
-    neighbours: dict[int, set[int]] = {unknown: set() for unknown in range(count)}
-    for row, column in pairs:
-        if row != column:
-            neighbours[row].add(column)
-            neighbours[column].add(row)
-    queue = sorted((len(others), unknown) for unknown, others in neighbours.items())
-    order = []
-    while queue:
-        degree, unknown = heapq.heappop(queue)
-        if unknown not in neighbours or len(neighbours[unknown]) != degree:
-            continue
-        budget -= 1 + degree + degree * degree
-        if budget < 0:
+    def _blocks(self, pairs: Iterable[Pair]) -> tuple[list[Block], list[Part]]:
+        blocks, flat = [], list[Part]()
+        for pair in pairs:
+            first = len(flat)
+            flat += self._parts.get(pair, ())
+            blocks.append(Block(*pair, self._linear.get(pair, -1), first, len(flat)))
+        return blocks, flat
+
+    def structure(self) -> Structure:
+        """The tables for factoring it."""
+        pattern, size, area = self._pattern, self._unknowns * self._width, self._width**2
+        in_lanes = bool(pattern.pivots) or size <= _MOST_IN_LANES
+        everywhere = itertools.product(
+            range(self._unknowns), repeat=2
+        )  # a matrix in lanes is not cleared first
+        blocks, parts = self._blocks(pattern.numbers or (everywhere if in_lanes else self._pairs))
+        solve_cost = len(pattern.numbers) * area or size * size
+        renewal = self._factor_cost(self._width) + 3 * len(parts) * area + self._residual_cost
+        patience = min(max(renewal // (2 * solve_cost + self._residual_cost + 1), 3), 30)
+        return Structure(blocks, parts, pattern.pivots, pattern.links, pattern.targets, in_lanes, patience)
+
+    def matrix_free(self, time_model: Callable[[], TimeModel | None]) -> MatrixFree | None:
+        """The tables for GMRES; None if factors are cheaper."""
+        size, width = self._unknowns * self._width, self._width
+        may_factor = self._memory() <= MOST_BYTES and self._factor_cost(width) <= _MOST_FACTOR_COST
+        cheap = size <= ALWAYS_FACTORED or self.step_cost(width) < KRYLOV_PRICE * self._residual_cost
+        if width == 1 or (cheap and may_factor):
+            check_memory(self._memory(), "the Jacobian")
             return None
-        others = neighbours.pop(unknown)
-        order.append((unknown, sorted(others)))
-        for other in others:
-            neighbours[other] |= others
-            neighbours[other] -= {other, unknown}
-            heapq.heappush(queue, (len(neighbours[other]), other))
-    return order
+        pattern = self._pattern
+        if not pattern.pivots:
+            pattern = Pattern(minimum_degree(self._unknowns, self._pairs))
+        check_memory(
+            len(pattern.numbers) * (width + 1) * CELL_BYTES, "the preconditioner of harmonic balance"
+        )
+        averaged = Structure(
+            *self._blocks(pattern.numbers), pattern.pivots, pattern.links, pattern.targets, True, 0
+        )
+        depth = min(max(_BASIS_BYTES // (size * CELL_BYTES), _LEAST_DEPTH), _MOST_DEPTH)
+        return MatrixFree(averaged, time_model(), may_factor, depth, min(4 * depth, _MOST_DEPTH))

@@ -83,13 +83,15 @@ def _cheapest(compiled: CompiledProgram, predictor: Predictor, rows: Floats) -> 
     structures = [plan.structure for plan in compiled.program.balances]
     if all(structure.pivots or not structure.factor_in_lanes for structure in structures):
         return predictor
+    if any(plan.matrix_free for plan in compiled.program.balances):
+        return predictor  # its trials would be long, and GMRES has no such choices
     price = np.mean([structure.patience for structure in structures])
 
     def cost(candidate: Predictor) -> float:
         machine = Machine(compiled, candidate)
         machine.run(rows)
-        residuals, factorizations = machine.idle[0].counts()
-        return residuals + price * factorizations
+        work = machine.idle[0].counts()
+        return work.residuals + price * work.factorizations
 
     unshared = [
         own if not s.factor_in_lanes else None for own, s in zip(predictor.factors, structures, strict=True)
