@@ -77,6 +77,9 @@ class Study(Definition):
         Test benches, process corners, and an external simulator.
     allow_run : bool
         Let the study run the commands and the ngspice scripts that it names.
+    stability : bool, optional
+        False turns the checks of stability off, for a circuit that is only a model. True asks for them even
+        where the circuit is so large that they take long.
 
     Notes
     -----

@@ -2,10 +2,12 @@
 
 from __future__ import annotations
 
+import contextlib
+import contextvars
 import difflib
 import importlib
 import warnings
-from collections.abc import Iterable
+from collections.abc import Iterable, Iterator
 from types import ModuleType
 from typing import NamedTuple
 
@@ -44,9 +46,23 @@ class HboptWarning(UserWarning):
     """Something the user should know about a result that was still delivered."""
 
 
+_quiet = contextvars.ContextVar("quiet", default=False)
+
+
+@contextlib.contextmanager
+def quiet() -> Iterator[None]:
+    """Drop this thread's warnings, for work that repeats what the user has been warned of."""
+    token = _quiet.set(True)
+    try:
+        yield
+    finally:
+        _quiet.reset(token)
+
+
 def warn(message: str, where: Location | None = None) -> None:
     """Issue a `HboptWarning`."""
-    warnings.warn(f"{where}: {message}" if where else message, HboptWarning, stacklevel=3)
+    if not _quiet.get():
+        warnings.warn(f"{where}: {message}" if where else message, HboptWarning, stacklevel=3)
 
 
 def suggest(name: str, known: Iterable[str]) -> str:

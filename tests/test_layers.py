@@ -9,7 +9,7 @@ import hbopt
 
 PACKAGE = Path(hbopt.__file__).parent
 ORDER = """errors units files pdk results _kernels compiler language devices touchstone netlist
-    simulator.network simulator.balance simulator.linear simulator.pumped simulator.run stats
+    simulator.network simulator.balance simulator.linear simulator.pumped simulator.stability simulator.run stats
     optimize models examples study tasks api report workbench cli"""
 LAYERS = {name: rank for rank, name in enumerate(ORDER.split())}
 # A result is drawn by the report layer, which it finds only when it is printed or plotted.

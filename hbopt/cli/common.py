@@ -88,6 +88,14 @@ Harmonics = Annotated[
         "--harmonics", metavar="H[,H2]|auto", help="Harmonics of each tone, in place of the files'."
     ),
 ]
+Stability = Annotated[
+    bool | None,
+    typer.Option(
+        "--stability/--no-stability",
+        help="Check stability however long it takes, or not at all.",
+        show_default=False,
+    ),
+]
 Report = Annotated[
     Path | None,
     typer.Option("--report", metavar="FILE.html", callback=_reportable, help="Write a self-contained page."),

@@ -27,6 +27,7 @@ def command(
     ] = None,
     settings: common.Set = None,
     harmonics: common.Harmonics = None,
+    stability: common.Stability = None,
     threads: common.Threads = None,
     seed: common.Seed = None,  # unused, but a script may pass it to every command
     allow_run: common.AllowRun = False,
@@ -36,6 +37,7 @@ def command(
 ) -> None:
     """Compute a study's measures and hold them against its specs."""
     study = common.load_study(path, settings, harmonics=harmonics, allow_run=allow_run, devices=devices)
+    study = study.with_stability(stability)
     with common.progress():
         result = study.evaluate(gradient=gradient and gradient.lower(), wrt=wrt, threads=threads)
     common.show(result, as_json, report, study=study)

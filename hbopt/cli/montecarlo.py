@@ -70,6 +70,7 @@ def montecarlo(
     seed: common.Seed = None,
     threads: common.Threads = None,
     harmonics: common.Harmonics = None,
+    stability: common.Stability = None,
     allow_run: common.AllowRun = False,
     devices: common.Devices = None,
     report: common.Report = None,
@@ -82,6 +83,7 @@ def montecarlo(
     if keep and save is None:
         raise InputError("--keep needs --save FOLDER to keep the outcomes in; or use --export FILE")
     study = common.load_study(path, settings, harmonics=harmonics, allow_run=allow_run, devices=devices)
+    study = study.with_stability(stability)
     steps: list[Progress] = []
     with contextlib.ExitStack() as stack:
         folder: Path | str | None = save
@@ -128,6 +130,7 @@ def rare(
     seed: common.Seed = None,
     threads: common.Threads = None,
     harmonics: common.Harmonics = None,
+    stability: common.Stability = None,
     allow_run: common.AllowRun = False,
     devices: common.Devices = None,
     report: common.Report = None,
@@ -136,6 +139,7 @@ def rare(
     """Estimate a failure rate too small for Monte Carlo, and find the worst cases."""
     count = common.parse_count(n)
     study = common.load_study(path, settings, harmonics=harmonics, allow_run=allow_run, devices=devices)
+    study = study.with_stability(stability)
     with common.progress() as callback:
         result = study.failure_rate(
             count, seed=seed, gradient=gradient, scheduler=scheduler, threads=threads, callback=callback
@@ -156,6 +160,7 @@ def rank(
     seed: common.Seed = None,
     threads: common.Threads = None,
     harmonics: common.Harmonics = None,
+    stability: common.Stability = None,
     allow_run: common.AllowRun = False,
     devices: common.Devices = None,
     report: common.Report = None,
@@ -164,6 +169,7 @@ def rank(
     """Rank the tolerances by the yield that each one costs."""
     count, factor = common.parse_count(n), _fraction(scale, "--scale")
     study = common.load_study(path, settings, harmonics=harmonics, allow_run=allow_run, devices=devices)
+    study = study.with_stability(stability)
     with common.progress() as callback:
         result = study.rank_tolerances(
             count, scale=factor or 0.0, seed=seed, scheduler=scheduler, threads=threads, callback=callback
@@ -200,6 +206,7 @@ def replay(
     netlist: common.Output = None,
     settings: common.Set = None,
     harmonics: common.Harmonics = None,
+    stability: common.Stability = None,
     allow_run: common.AllowRun = False,
     devices: common.Devices = None,
     report: common.Report = None,

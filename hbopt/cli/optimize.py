@@ -39,6 +39,7 @@ def command(
     ] = None,
     settings: common.Set = None,
     harmonics: common.Harmonics = None,
+    stability: common.Stability = None,
     seed: common.Seed = None,
     threads: common.Threads = None,
     allow_run: common.AllowRun = False,
@@ -49,6 +50,7 @@ def command(
 ) -> None:
     """Move the variables until the nominal design meets the specs."""
     study = common.load_study(path, settings, harmonics=harmonics, allow_run=allow_run, devices=devices)
+    study = study.with_stability(stability)
     with common.progress() as callback:
         result = study.optimize(
             method,

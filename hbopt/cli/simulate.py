@@ -16,6 +16,7 @@ def command(
     path: common.NetlistPath,
     settings: common.Set = None,
     harmonics: common.Harmonics = None,
+    stability: common.Stability = None,
     # One solve takes one thread and no random numbers, but a script may pass these to every command.
     threads: common.Threads = None,
     seed: common.Seed = None,
@@ -30,8 +31,12 @@ def command(
 
     counts = read_harmonics(Source(), harmonics)
     circuit, study = common.load_circuit(path, settings, devices)
+    if study is not None:
+        stability = study.with_stability(stability).stability
     with common.progress():
         result = simulate(
-            circuit, harmonics=counts[0] if isinstance(counts, tuple) and len(counts) == 1 else counts
+            circuit,
+            harmonics=counts[0] if isinstance(counts, tuple) and len(counts) == 1 else counts,
+            stability=stability,
         )
     common.show(result, as_json, report, study=study, circuit=circuit)

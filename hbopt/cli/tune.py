@@ -64,6 +64,7 @@ def tune(
     ] = None,
     settings: common.Set = None,
     harmonics: common.Harmonics = None,
+    stability: common.Stability = None,
     seed: common.Seed = None,  # nothing is random; a script may pass it to every command
     threads: common.Threads = None,
     allow_run: common.AllowRun = False,
@@ -81,6 +82,7 @@ def tune(
         raise InputError("--from-start goes with --snap")
     method = check_method(method or "newton")
     study = common.load_study(path, settings, harmonics=harmonics, allow_run=allow_run, devices=devices)
+    study = study.with_stability(stability)
     with common.progress() as bar:
         result: Result
         options: dict[str, Any] = {

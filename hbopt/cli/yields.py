@@ -43,6 +43,7 @@ def command(
     scheduler: common.Scheduler = None,
     settings: common.Set = None,
     harmonics: common.Harmonics = None,
+    stability: common.Stability = None,
     seed: common.Seed = None,
     threads: common.Threads = None,
     allow_run: common.AllowRun = False,
@@ -54,6 +55,7 @@ def command(
     """Center the design for yield, and confirm the yield on fresh outcomes."""
     fresh = common.parse_count(outcomes)
     study = common.load_study(path, settings, harmonics=harmonics, allow_run=allow_run, devices=devices)
+    study = study.with_stability(stability)
     if output is not None and study.circuit is None:
         raise InputError("this study has no netlist of its own to write", study.where())
     with common.progress() as callback:

@@ -6,6 +6,7 @@ Above the last point it stays as it is there. Below the first it runs straight t
 
 from __future__ import annotations
 
+import functools
 import itertools
 from collections.abc import Callable, Sequence
 from typing import Any, TypeAlias
@@ -118,15 +119,10 @@ class _TabulatedNetwork:
 
 def _matrix(d: Builder, size: int, function: Callable[[Real], Complex]) -> list[list[Cx]]:
     """A matrix of data by frequency: a table for each entry, from one call of `function`."""
-    results: dict[bytes, Complex] = {}
+    at = functools.lru_cache(4)(lambda frequencies: function(np.frombuffer(frequencies)))
 
     def entry(j: int, k: int) -> Cx:
-        def column(f: Real) -> Complex:
-            if f.tobytes() not in results:
-                results[f.tobytes()] = function(f)
-            return results[f.tobytes()][:, j, k]
-
-        return d.table(column)
+        return d.table(lambda f: at(f.tobytes())[:, j, k])
 
     return [[entry(j, k) for k in range(size)] for j in range(size)]
 

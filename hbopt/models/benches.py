@@ -2,8 +2,9 @@
 
 from __future__ import annotations
 
+import itertools
 import os
-from collections.abc import Mapping, Sequence
+from collections.abc import Callable, Mapping, Sequence
 from concurrent.futures import ThreadPoolExecutor
 from dataclasses import dataclass, replace
 from functools import cached_property
@@ -28,17 +29,18 @@ class BenchAtCorner:
     gain: Array
     offset: Array
 
-    def _own(self, x: Array) -> Array:
+    def own(self, x: Array) -> Array:
+        """Its model's rows."""
         return x[..., self.columns] * self.gain + self.offset
 
     def around(self, center: Array, pilot: Array) -> BenchAtCorner:
-        return replace(self, model=self.model.around(self._own(center), self._own(pilot)))
+        return replace(self, model=self.model.around(self.own(center), self.own(pilot)))
 
     def evaluate(self, x: Array, wrt: Sequence[int], method: str, threads: int | None) -> Batch:
         """The part's responses, with gradients with respect to the whole's columns `wrt`."""
         shared = [position for position, column in enumerate(wrt) if column in self.columns]
         own = [self.columns.index(wrt[position]) for position in shared]
-        batch = self.model.evaluate(self._own(x), wrt=own, method=method, threads=threads)
+        batch = self.model.evaluate(self.own(x), wrt=own, method=method, threads=threads)
         gradients = np.zeros((*batch.values.shape, len(wrt)))
         if own and batch.gradients is not None:
             gradients[..., shared] = batch.gradients * self.gain[own]
@@ -81,9 +83,13 @@ class Benches(Model):
             model.stop()
 
     def around(self, center: Array, pilot: Array) -> Model:
-        if self._external:
+        return self if self._external else self.with_parts(lambda part: part.around(center, pilot))
+
+    def with_parts(self, change: Callable[[BenchAtCorner], BenchAtCorner]) -> Benches:
+        """The model with each bench changed; itself if none is."""
+        grid = [[change(part) for part in parts] for parts in self._grid]
+        if all(new is old for new, old in zip(itertools.chain(*grid), self.parts, strict=True)):
             return self
-        grid = [[part.around(center, pilot) for part in parts] for parts in self._grid]
         nominal = dict(zip(self.parameters, self.nominal.tolist(), strict=True))
         return Benches(nominal, grid, self._derived, self.corners)
 

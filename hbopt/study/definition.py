@@ -30,6 +30,7 @@ _TASK_TABLES = ("fit", "fine", "benches", "corners", "simulator")
 _KEYS = (
     *("netlist", "harmonics", "measures", "specs", "variables", "parameters", "tolerances", "correlations"),
     *_TASK_TABLES,
+    "stability",
 )
 
 Table = Mapping[str, Any]
@@ -61,6 +62,7 @@ class Definition:
         corners: Table | None = None,
         simulator: Table | None = None,
         allow_run: bool = True,
+        stability: bool | None = None,
     ) -> None:
         given = locals() | {"netlist": subject}
         self._read({key: given[key] for key in _KEYS if given[key] is not None}, Source(), allow_run)
@@ -109,6 +111,10 @@ class Definition:
         benched = any(self.table(name) for name in ("benches", "corners", "simulator"))
         self.subject = open_subject(study_tables.read_subject(source, tables), benched)
         self._harmonics = study_tables.read_harmonics(source, tables.get("harmonics"))
+        #: False turns the checks of stability off, and True asks for them however long they take.
+        self.stability: bool | None = tables.get("stability")
+        if not isinstance(self.stability, bool | None):
+            raise InputError(f"stability is true or false, not {self.stability!r}", source.where("stability"))
         self.measures = study_tables.read_measures(source, self.table("measures"))
         #: Parameters that follow the variables, each with its expression.
         self.parameters = study_tables.read_parameters(source, self.table("parameters"))
@@ -152,10 +158,14 @@ class Definition:
         """One of the study's circuits with the number of harmonics that the study asks for."""
         if self._harmonics is None or (circuit.hb is None and (self.subject.benched or self.table("fine"))):
             return circuit  # they may be for another of the study's netlists
+        from hbopt.models.stability import with_margin
         from hbopt.simulator.run.truncation import choose_harmonics, with_harmonics
 
         if self._harmonics == "auto":
-            return choose_harmonics(circuit, measures)
+            chosen = choose_harmonics(with_margin(circuit, measures), measures).hb
+            circuit = circuit.copy()
+            circuit.hb = chosen
+            return circuit
         return with_harmonics(circuit, self._harmonics, self.where("harmonics"))
 
     @cached_property
@@ -255,6 +265,14 @@ class Definition:
             return self
         study = copy.copy(self)
         study._harmonics = study_tables.read_harmonics(Source(), harmonics)
+        return study
+
+    def with_stability(self, stability: bool | None) -> Self:
+        """The study with its checks of stability turned off, or asked for; None changes nothing."""
+        if stability is None:
+            return self
+        study = copy.copy(self)
+        study.stability = stability
         return study
 
     def with_variables(self, variables: Sequence[Variable]) -> Self:
@@ -366,6 +384,7 @@ class Definition:
         """Warn if more harmonics would change the measures of this design."""
         for circuit, measures in self.subject.circuits(self):
             if circuit.hb is not None and measures and self._harmonics != "auto":
+                from hbopt.models.stability import with_margin
                 from hbopt.simulator.run.truncation import check_harmonics
 
-                check_harmonics(circuit, measures)
+                check_harmonics(with_margin(circuit, measures), measures)

@@ -2,6 +2,7 @@
 
 from __future__ import annotations
 
+import copy
 from collections.abc import Mapping, Sequence
 from dataclasses import dataclass
 from functools import cached_property
@@ -11,6 +12,7 @@ import numpy as np
 
 from hbopt.models.base import Array, Output
 from hbopt.results import Cell, Figure, Quantity, Table, Trace, cell_text, labelled, plain
+from hbopt.simulator.stability.verdict import Stability
 from hbopt.study.specs import Errors, Spec, positions
 from hbopt.units import engineering
 
@@ -69,6 +71,18 @@ class Response:
             for name, output in outputs.items()
         }
         self.specs_met = bool(self.errors.passes(self.values))
+        self.stability: Stability | None = None
+
+    def with_stability(self, verdict: Stability) -> Response:
+        """The response with a verdict on its design. One that is unstable does not meet its specs."""
+        response = copy.copy(self)
+        response.stability = verdict
+        response.specs_met = bool(self.errors.passes(self.values)) and verdict.stable is not False
+        return response
+
+    @property
+    def stable(self) -> bool | None:
+        return None if self.stability is None else self.stability.stable
 
     @cached_property
     def verdicts(self) -> list[Verdict]:
@@ -100,12 +114,13 @@ class Response:
         return verdicts
 
     def to_dict(self) -> dict[str, Any]:
-        """The keys `measures`, `specs` and `specs_met`."""
+        """The keys `measures`, `specs` and `specs_met`, and those of a verdict on stability."""
         keys = ("kind", "value", "limit", "margin", "met")
         return {
             "measures": {name: plain(value) for name, value in self.measures.items()},
             "specs": {v.spec: {key: getattr(v, key) for key in keys} for v in self.verdicts},
             "specs_met": self.specs_met,
+            **(self.stability.to_dict() if self.stability else {}),
         }
 
     # Tables
@@ -157,7 +172,8 @@ class Response:
             [name, *(side.summary(name) for side in sides)] for name in self.outputs if name not in judged
         ]
         heads = ("Measure", "Before", "Value") if before else ("Measure", "Value")
-        return [Table("Specs", columns, rows), Table("Measures", heads, others)]
+        stability = self.stability.tables() if self.stability else []
+        return [Table("Specs", columns, rows), Table("Measures", heads, others), *stability]
 
     def summary(self, name: str) -> Cell:
         """A measure in a few words: its value, or the range of a vector."""

@@ -12,7 +12,9 @@ from hbopt.errors import InputError, SolveError
 from hbopt.models.base import Array
 from hbopt.models.gradients import with_gradients
 from hbopt.results import Cell, Figure, Quantity, Result, Table, Trace, plain
+from hbopt.simulator.stability.verdict import Stability
 from hbopt.study.response import Response, quantity
+from hbopt.tasks.confirm import examined
 
 if TYPE_CHECKING:
     from hbopt.study.definition import Definition
@@ -31,6 +33,8 @@ class Evaluation(Result):
     measures : dict
         A number or an array for each measure, in the unit of its expression.
     specs_met : bool
+    stable : bool or None
+        None where it cannot be told. `stability` has the whole verdict.
     gradients : dict
         ``gradients[measure][parameter]``, in the measure's unit per SI unit of the parameter.
 
@@ -55,8 +59,18 @@ class Evaluation(Result):
 
     @property
     def specs_met(self) -> bool:
-        """Whether the design meets every spec."""
+        """Whether the design meets every spec, and is not unstable."""
         return self.response.specs_met
+
+    @property
+    def stable(self) -> bool | None:
+        """Whether the design is stable; None where that cannot be told."""
+        return self.response.stable
+
+    @property
+    def stability(self) -> Stability | None:
+        """The whole verdict, with the frequency and the devices of an oscillation."""
+        return self.response.stability
 
     @property
     def gradients(self) -> dict[str, dict[str, Any]]:
@@ -142,21 +156,23 @@ def evaluate(
     columns = range(len(row)) if gradient or wrt else range(0)
     if gradient and not columns:
         raise InputError("gradients need [variables], [tolerances] or --wrt NAME", study.where())
+    started, verdict = examined(study, model, row)
     if columns:
         limits = {
             model.parameters.index(v.name): (v.min, v.max)
             for v in study.variables
             if v.name in model.parameters
         }
-        batch = with_gradients(model, gradient, limits).evaluate(row[None], wrt=columns, threads=threads)
+        batch = with_gradients(started, gradient, limits).evaluate(row[None], wrt=columns, threads=threads)
     else:
-        batch = model.evaluate(row[None], threads=threads)
+        batch = started.evaluate(row[None], threads=threads)
     if not batch.ok[0]:
         raise SolveError(batch.failures.get(0, "the design could not be solved"))
+    verdict.warn()
     return Evaluation(
         moved,
         {variable.name: variable.start for variable in moved.variables},
-        study.response(model, batch.values[0]),
+        study.response(model, batch.values[0]).with_stability(verdict),
         {model.parameters[k]: float(row[k]) for k in columns},
         np.empty((0, 0)) if batch.gradients is None else batch.gradients[0],
     )

@@ -8,6 +8,7 @@ from pathlib import Path
 from typing import TYPE_CHECKING, Any
 
 from hbopt.results import Cell, Figure, Progress, Quantity, Result, Table, Trace
+from hbopt.simulator.stability.verdict import Stability
 from hbopt.study.response import Response
 
 if TYPE_CHECKING:
@@ -27,6 +28,8 @@ class Optimum(Result):
     measures : dict
         A number or an array for each measure at `design`, in the unit of its expression.
     specs_met : bool
+    stable : bool or None
+        None where it cannot be told. `stability` has the whole verdict.
     method : str
     iterations, evaluations : int
         The method's steps, and the simulations that they took.
@@ -64,8 +67,18 @@ class Optimum(Result):
 
     @property
     def specs_met(self) -> bool:
-        """Whether the design meets every spec."""
+        """Whether the design meets every spec, and is not unstable."""
         return self.response.specs_met
+
+    @property
+    def stable(self) -> bool | None:
+        """Whether the design is stable; None where that cannot be told."""
+        return self.response.stable
+
+    @property
+    def stability(self) -> Stability | None:
+        """The whole verdict, with the frequency and the devices of an oscillation."""
+        return self.response.stability
 
     def save(self, path: str | Path) -> None:
         """Write the netlist with the design's values.

@@ -8,7 +8,7 @@ the inputs and of tables by frequency.
 from __future__ import annotations
 
 import math
-from collections.abc import Sequence
+from collections.abc import Callable, Sequence
 from dataclasses import dataclass, field
 from typing import NamedTuple, TypeAlias
 
@@ -27,6 +27,7 @@ from hbopt.netlist.cards import GROUND_NAMES
 from hbopt.simulator.network.spectrum import Spectrum
 
 SOURCE = -2  # the column of the constant 1
+DRIVE = "drive level"  # a parameter that, if a circuit has it, scales all sources but for their DC
 Combination: TypeAlias = dict[int, Cx]  # a coefficient for each column, or a value for each row
 
 
@@ -152,6 +153,8 @@ class Network:
         self.ports: dict[int, Port] = {}
         self.noise: list[NoiseSource] = []
         self._leaves: list[Expr] = []
+        #: For each leaf of tabulated data: its function of frequency, and whether it is the imaginary part.
+        self.tabulated: dict[Scalar, tuple[Callable[[NDArray[np.float64]], ArrayLike], bool]] = {}
 
         self.omega: Scalar = 0.0 if analysis == "op" else space.table(2 * math.pi * frequencies)
         if spectrum is not None and self.tones_vary:

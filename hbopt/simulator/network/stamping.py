@@ -20,6 +20,7 @@ from hbopt.devices.physics import BOLTZMANN
 from hbopt.errors import InputError, suggest
 from hbopt.netlist.cards import Element
 from hbopt.simulator.network.equations import (
+    DRIVE,
     SOURCE,
     Control,
     Flow,
@@ -277,6 +278,11 @@ class _Builder:
         return inner
 
     def table(self, function: Callable[[NDArray[np.float64]], NDArray[Any]]) -> Cx:
+        data = self._tabulated(function)
+        self._network.tabulated |= {data.re: (function, False), data.im: (function, True)}
+        return data
+
+    def _tabulated(self, function: Callable[[NDArray[np.float64]], NDArray[Any]]) -> Cx:
         network = self._network
         if network.tones_vary:
             raise InputError(
@@ -304,7 +310,10 @@ class _Builder:
     # Sources
 
     def drive(self, a: Unknown, b: Unknown, value: Number) -> None:
-        self._add(a, b, SOURCE, value := Cx.of(value))
+        value = Cx.of(value)
+        if self.analysis == "hb" and DRIVE in self._scope.circuit.params:
+            value *= self.dc + (1 - self.dc) * self._scope.parameter(DRIVE)
+        self._add(a, b, SOURCE, value)
         self._instance.drives.append((int(a), int(b)))
         self._paths.drive(self.name, a, b, value)
 

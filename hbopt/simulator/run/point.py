@@ -49,6 +49,10 @@ class SweepPoint:
     def hb(self) -> Harmonic:
         return self.periodic.harmonic
 
+    @property
+    def space(self) -> Workspace:
+        return self._space
+
     def _card(self, name: str) -> Any:
         if (card := getattr(self.scope.circuit, name)) is None:
             raise InputError(f"the netlist has no .{name} card")
@@ -134,8 +138,11 @@ class SweepPoint:
 
 #: The spectra of the devices' controls and flows, under a name that no expression can spell.
 INNER = "(inner)"
+#: The name by which a measure that is a function gets the point itself. No expression can spell it.
+ITSELF = "(point)"
 #: By name: how many arguments it takes, and what gives its value.
 RESULTS: dict[str, tuple[tuple[int, ...], Callable[..., Any]]] = {
+    ITSELF: ((0,), lambda point: point),
     "op.v": ((1, 2), lambda point, *nodes: point.op.voltage(*_ends(point.op.network, *nodes))),
     "op.i": ((1, 2), lambda point, *names: point.op.current(*names)),
     "op.power": ((1,), lambda point, name: point.op.power(name)),

@@ -4,11 +4,12 @@ from __future__ import annotations
 
 import os
 from collections.abc import Mapping, Sequence
+from dataclasses import replace
 from typing import Any
 
 import numpy as np
 
-from hbopt.errors import InputError, Location, SolveError, warn
+from hbopt.errors import InputError, Location, SolveError, quiet, warn
 from hbopt.language.tree import Name, Probe, Vector
 from hbopt.netlist import Circuit
 from hbopt.netlist.cards import GROUND
@@ -16,15 +17,20 @@ from hbopt.simulator.run.compiled import CircuitRequest, CompiledCircuit
 from hbopt.simulator.run.measures import Measure
 from hbopt.simulator.run.point import INNER
 from hbopt.simulator.run.simulation import NoiseSpectra, Scattering, Signals, Simulation
+from hbopt.simulator.run.stability import StabilityAnalysis
 from hbopt.simulator.run.sweep import SweptCircuit
 from hbopt.simulator.run.swept_solver import SweptSolver
 from hbopt.simulator.run.truncation import NEGLIGIBLE_TAIL, Trial, swept_tails, with_harmonics
+from hbopt.simulator.stability.verdict import UNCHECKED
 
 _WITH_CURRENT = ("vsource", "port")
 
 
 def simulate(
-    circuit: Circuit | str | os.PathLike[str], *, harmonics: int | Sequence[int] | str | None = None
+    circuit: Circuit | str | os.PathLike[str],
+    *,
+    harmonics: int | Sequence[int] | str | None = None,
+    stability: bool | None = None,
 ) -> Simulation:
     """Run the analyses that a netlist asks for; without any, find its operating point.
 
@@ -35,6 +41,8 @@ def simulate(
     harmonics : int, sequence of int or "auto", optional
         In place of the netlist's `numfreq`: one count for all tones, one for each, or "auto" for as many as
         the node voltages need.
+    stability : bool, optional
+        False leaves out the check of stability. True asks for it even where it takes long.
 
     Returns
     -------
@@ -64,7 +72,12 @@ def simulate(
     try:
         if not circuit.elements:
             raise InputError("the circuit has no elements")
-        return _stepped(circuit, auto) if circuit.step else _single(circuit, auto)
+        result = _stepped(circuit, auto) if circuit.step else _single(circuit, auto, stability)
+        if circuit.step and stability is not False:
+            solved = with_harmonics(circuit, counts) if (counts := result.points[-1].harmonics) else circuit
+            result = replace(result, stability=_analysis(solved, None, stability).verdict())
+        result.stability.warn()
+        return result
     except InputError as error:
         where = error.where or (Location(os.fspath(circuit.path)) if circuit.path else None)
         raise InputError(
@@ -119,10 +132,21 @@ def _measures(circuit: Circuit) -> dict[str, Measure]:
     return measures | ({"noise.nf": _noise_figure} if circuit.noise else {})
 
 
-def _single(circuit: Circuit, auto: bool) -> Simulation:
+def _analysis(circuit: Circuit, state: Any, thorough: bool | None) -> StabilityAnalysis:
+    return StabilityAnalysis(CircuitRequest(circuit, {}), (), state, thorough=bool(thorough))
+
+
+def _single(circuit: Circuit, auto: bool, stability: bool | None = False) -> Simulation:
     trial = Trial(circuit, _measures(circuit))
     trial, error = trial.refined() if auto else (trial, trial.check())
-    return _collect(trial.circuit, trial.plan, trial.values, error)
+    verdict = UNCHECKED
+    if stability is not False:
+        analysis = _analysis(trial.circuit, trial.state, stability)
+        verdict = analysis.verdict()
+        if analysis.start is not None:
+            with quiet():
+                trial = Trial(trial.circuit, trial.measures, analysis.start)
+    return replace(_collect(trial.circuit, trial.plan, trial.values, error), stability=verdict)
 
 
 def _collect(

@@ -10,6 +10,7 @@ import numpy as np
 from numpy.typing import NDArray
 
 from hbopt.results import Cell, Figure, Quantity, Result, Table, Trace, labelled, plain
+from hbopt.simulator.stability.verdict import UNCHECKED, Stability
 from hbopt.units import engineering
 
 Array = NDArray[Any]
@@ -99,12 +100,21 @@ class Simulation(Result):
     points: Sequence[Simulation] = ()
     steps: Sequence[tuple[str, Array]] = ()
     step_units: Sequence[str] = ()
+    stability: Stability = UNCHECKED
 
     title = "Simulation"
 
+    @property
+    def stable(self) -> bool | None:
+        """Whether the solutions are stable, at every point of a sweep; None where that cannot be told."""
+        return self.stability.stable
+
     def to_dict(self) -> dict[str, Any]:
+        return self._analyses() | self.stability.to_dict()
+
+    def _analyses(self) -> dict[str, Any]:
         if self.steps:
-            each = [point.to_dict() for point in self.points]
+            each = [point._analyses() for point in self.points]
             lists = {key: [point[key] for point in each] for key in each[0]}
             steps = [{"name": name, "values": values.tolist()} for name, values in self.steps]
             return ({"step": steps[0]} if self.step else {}) | {"steps": steps, **lists}
@@ -136,7 +146,7 @@ class Simulation(Result):
 
     def tables(self) -> list[Table]:
         if self.steps:
-            return self._step_tables()
+            return self._step_tables() + self.stability.tables()
         tables = []
         if op := self.op:
             nodes = _outer(list(op.v), _ROWS)
@@ -164,7 +174,7 @@ class Simulation(Result):
                     rows,
                 )
             )
-        return tables + self._spectrum_tables()
+        return tables + self._spectrum_tables() + self.stability.tables()
 
     def _strongest(self) -> list[int]:
         """DC and the largest lines, in the order of frequency."""

@@ -2,6 +2,7 @@
 
 from __future__ import annotations
 
+import dataclasses
 from collections.abc import Sequence
 from typing import NamedTuple
 
@@ -52,6 +53,21 @@ class Solver:
             self.compiled,
             predictors.fitted(program, predictors.at_point(program, self.predictor, center), pilot),
         )
+
+    @property
+    def state(self) -> Floats | None:
+        """The unknowns of harmonic balance at the row that others start from, if they are known."""
+        balances, known = self.compiled.program().balances, self.predictor.coefficients
+        return known[-1][:, 0] if known and balances[-1].network.analysis == "hb" else None
+
+    def started_at(self, row: Floats, state: Floats | None = None) -> Solver:
+        """A solver whose rows start from the solution at `row`: the one beside `state`, or else a cold one."""
+        program, start = self.compiled.program(), cold(row)
+        sizes = [plan.unknowns * (2 * plan.frequencies - 1) for plan in program.program.balances]
+        if state is not None and sizes[-1:] == [state.size]:
+            known = [*(np.zeros((size, 1)) for size in sizes[:-1]), np.array(state)[:, None]]
+            start = dataclasses.replace(start, coefficients=known, factors=[None] * len(known))
+        return Solver(self.compiled, predictors.at_point(program, start, start.center))
 
     def machine(self, wrt: Sequence[int] = (), method: str = "east") -> Machine:
         key = (tuple(wrt), method)

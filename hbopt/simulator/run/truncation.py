@@ -16,6 +16,7 @@ from typing import TYPE_CHECKING, Any, NamedTuple
 import numpy as np
 from numpy.typing import NDArray
 
+from hbopt._kernels.layout import Floats
 from hbopt.errors import HboptError, InputError, Location, warn
 from hbopt.language.outputs import Output
 from hbopt.language.tree import Name
@@ -25,6 +26,7 @@ from hbopt.simulator.network.spectrum import Spectrum
 from hbopt.simulator.run.compiled import CircuitRequest, CompiledCircuit
 from hbopt.simulator.run.measures import Measure
 from hbopt.simulator.run.point import INNER
+from hbopt.simulator.run.solver import Solver
 from hbopt.simulator.run.sweep import SweptCircuit
 from hbopt.simulator.run.swept_solver import SweptSolver
 
@@ -47,9 +49,11 @@ class Change(NamedTuple):
 
 
 class Trial:
-    """One solution of a circuit at its nominal values."""
+    """One solution of a circuit at its nominal values. `state` has its unknowns of harmonic balance, like `start`."""
 
-    def __init__(self, circuit: Circuit, measures: Mapping[str, Measure]) -> None:
+    def __init__(
+        self, circuit: Circuit, measures: Mapping[str, Measure], start: Floats | None = None
+    ) -> None:
         self.circuit, self.measures = circuit, measures
         if circuit.steps:
             self._solve_sweep()
@@ -59,9 +63,14 @@ class Trial:
         found = [plan.point.harmonic]
         self._harmonics = [harmonic for harmonic in found if harmonic and harmonic.balance.unknowns]
         inner = [plan.append(harmonic.inner()) for harmonic in self._harmonics]
-        run = Machine(compiled := plan.program(), cold(())).run(np.zeros((1, 0)))
+        predictor = cold(()) if start is None else Solver(plan).started_at(np.zeros(0), start).predictor
+        run = Machine(compiled := plan.program(), predictor).run(np.zeros((1, 0)), solutions=True)
         if not run.ok[0]:
             raise compiled.failure(run.faults[0])
+        self.state = None
+        if self._harmonics and run.solutions is not None:
+            balance = self._harmonics[-1].balance
+            self.state = run.solutions[0, -len(balance.unknowns) * (balance.size - 1) :]
         self.values = {name: output.take(run.values[0]) for name, output in plan.outputs.items()}
         tails = [
             _tails(own, output.take(run.values[0]))

@@ -115,7 +115,7 @@ class CircuitBench(TestBench):
         return study.resolve_harmonics(self._circuit.with_params(definitions), self.table.measures)
 
     def model(self, study: Definition, request: BenchRequest) -> Model:
-        from hbopt.models.circuit import CircuitModel
+        from hbopt.models.stability import circuit_model
 
         circuit = self.circuit(study, request.definitions)
         if circuit.spreads and circuit.spreads.keys().isdisjoint(study.tolerances.names):
@@ -124,7 +124,7 @@ class CircuitBench(TestBench):
         # A value written with a random function keeps its draw as it moves.
         drawn = [name for name in request.nominal if name not in circuit.spreads]
         follow = {name: how for name in drawn if (how := circuit.follows(name))} | dict(request.follow)
-        return CircuitModel(
+        return circuit_model(
             circuit, list(request.nominal), request.measures, follow=follow, where=self.table.places
         )
 

@@ -1,0 +1,196 @@
+"""A circuit's solutions, compiled so that it can be linearized about them for any rows of parameter values."""
+
+from __future__ import annotations
+
+import dataclasses
+import math
+from abc import ABC, abstractmethod
+from collections.abc import Sequence
+from typing import TYPE_CHECKING, Any
+
+import numpy as np
+from numpy.typing import NDArray
+
+from hbopt.errors import HboptError, SolveError
+from hbopt.language.tree import Name, Number, Vector
+from hbopt.netlist.cards import Parameter
+from hbopt.simulator.network.equations import DRIVE, Network
+from hbopt.simulator.network.stamping import NeedsBias, stamp
+from hbopt.simulator.run.compiled import CircuitRequest, CompiledCircuit
+from hbopt.simulator.run.measures import Lookup
+from hbopt.simulator.run.point import ITSELF, SweepPoint
+from hbopt.simulator.run.solver import Solver
+from hbopt.simulator.run.switching_on import switch_on
+from hbopt.simulator.stability.constant import ConstantCircuit
+from hbopt.simulator.stability.equations import LinearEquations
+from hbopt.simulator.stability.matrices import Reals
+from hbopt.simulator.stability.modes import Linearization
+from hbopt.simulator.stability.passivity import count_nonlinear
+from hbopt.simulator.stability.periodic import PeriodicCircuit, Pump
+
+if TYPE_CHECKING:
+    from hbopt.netlist import Circuit
+
+# The largest problems that are checked unasked, in about a second; and how much larger they may be on request.
+_ELEMENTS, _LUMPED, _SWEPT, _CONVERSION, _AT_SIDEBANDS = 1500, 700, 150, 300, 2.4e7
+_ON_REQUEST = 8
+_FEWEST_SIDEBANDS, _MOST_SIDEBANDS = 3, 12
+
+
+class TooLarge(HboptError):
+    """A check would take longer than a user expects."""
+
+    def __init__(self, what: str, thorough: bool) -> None:
+        advice = "" if thorough else "; ask for it with stability = true"
+        super().__init__(f"{what} was not checked, as the circuit is too large{advice}")
+
+
+def with_input(circuit: Circuit, name: str) -> Circuit:
+    """The circuit with one more parameter, of the value 1, under a name that no netlist could give it."""
+    circuit = circuit.copy()
+    circuit.params[name] = Parameter(name, Number(1.0))
+    return circuit
+
+
+class Solution(ABC):
+    """One kind of solution of a circuit without sweeps, compiled at the row `at`."""
+
+    title: str
+    #: Why its verdicts are uncertain, if they are.
+    doubt = ""
+    equations: LinearEquations
+
+    def __init__(self, request: CircuitRequest, at: Sequence[float], thorough: bool) -> None:
+        self._circuit, self._thorough, self._room = request.circuit, thorough, _ON_REQUEST if thorough else 1
+        if len(request.circuit.elements) > _ELEMENTS * self._room:
+            raise TooLarge(self.title, thorough)
+        request = dataclasses.replace(request, measures={"numbers": self._numbers})
+        self._solver = Solver(CompiledCircuit(request, list(at)))
+
+    @abstractmethod
+    def _numbers(self, lookup: Lookup) -> Any:
+        """The measure that has all that a linearization needs."""
+
+    @abstractmethod
+    def linearized(self, rows: Reals) -> tuple[Linearization, NDArray[np.bool_]]:
+        """The circuit at those rows that have a solution, and which they are. An error says that none has."""
+
+    def _solve(self, rows: Reals) -> tuple[Reals, NDArray[np.bool_]]:
+        if not self._solver.compiled.width:
+            return np.zeros((len(rows), 0)), np.ones(len(rows), bool)
+        values, ok, failures = self._solver.solve(np.ascontiguousarray(rows), threads=1)
+        if not ok.any():
+            raise SolveError(next(iter(failures.values())).cause)
+        return values[ok], ok
+
+
+def _band(circuit: Circuit, scope: Any, nominal: Any) -> tuple[float, float]:
+    """The lowest and the highest frequency that the netlist's analyses name, in Hz."""
+    named = [f for card in (circuit.ac, circuit.sp, circuit.noise) if card for f in card.frequencies if f > 0]
+    named += [nominal(scope.evaluate(tone)) for tone in (circuit.hb.tones if circuit.hb else ())]
+    return min(named, default=math.inf), max(named, default=0.0)
+
+
+class AtRest(Solution):
+    """The operating point."""
+
+    title = "the operating point"
+
+    def _numbers(self, lookup: Lookup) -> Vector:
+        point: SweepPoint = lookup(Name(ITSELF))
+        try:
+            stamp(network := Network(point.space, "ac", np.ones(1)), point.scope)
+        except NeedsBias:
+            stamp(network := Network(point.space, "ac", np.ones(1)), point.scope, point.op.bias)
+        if len(network.states) > _LUMPED * self._room:
+            raise TooLarge(self.title, self._thorough)
+        equations = LinearEquations(network, point.scope)
+        if not equations.is_lumped and equations.size > _SWEPT * self._room:
+            raise TooLarge(self.title, self._thorough)
+        if "equations" not in vars(self):  # else this is for a row that needs other pivots
+            self.equations, self._band = (
+                equations,
+                _band(self._circuit, point.scope, point.space.nominal.number),
+            )
+        return Vector(tuple(equations.coefficients))
+
+    def linearized(self, rows: Reals) -> tuple[Linearization, NDArray[np.bool_]]:
+        coefficients, ok = self._solve(rows)
+        return ConstantCircuit(self.equations, coefficients, self._band), ok
+
+
+def _sidebands(controls: int, unknowns: int, thorough: bool) -> int:
+    """How many sidebands on either side the check of a steady state can afford."""
+    room = _ON_REQUEST if thorough else 1
+    count = int(min(_CONVERSION * room / max(controls, 1), _AT_SIDEBANDS * (room / unknowns) ** 3) / 2) - 1
+    if count < _FEWEST_SIDEBANDS:
+        raise TooLarge(Running.title, thorough)
+    return min(count, _MOST_SIDEBANDS)
+
+
+class Running(Solution):
+    """The steady state of harmonic balance: the one that is reached as the drive rises from zero.
+
+    `found` has the unknowns of a solution at `at`, if one is known.
+    """
+
+    title = "the steady state"
+
+    def __init__(
+        self, request: CircuitRequest, at: Sequence[float], thorough: bool, found: Reals | None
+    ) -> None:
+        _sidebands(count_nonlinear(request.circuit.elements.values()), 1, thorough)
+        driven = dataclasses.replace(
+            request,
+            circuit=with_input(request.circuit, DRIVE),
+            parameters=[*request.parameters, DRIVE],
+            nominal=[*request.nominal, 1.0],
+        )
+        super().__init__(driven, [*at, 1.0], thorough)
+        self._at, self.switched_on = np.array([*at, 1.0]), switch_on(self._solver.compiled, found)
+        reached = self.switched_on.state
+        self._solver = self._solver.started_at(self._at, found if reached is None else reached)
+        spectra = self._split(self._solve(self._at[None])[0])[1][0]
+        self.pump = Pump(self._lines, spectra) if self.equations.flows and len(spectra) else None
+        if self.pump and self.pump.rough:
+            self.doubt = "the steady state has several strong tones that lie far apart, and was not checked"
+        elif any(element.device == "tuner" for element in self._circuit.elements.values()):
+            self.doubt = "a tuner has impedances only at the harmonics, so the steady state cannot be checked"
+
+    def would_stay(self, state: Reals) -> bool:
+        """Whether the circuit could stay in another solution, as far as that can be told."""
+        values, ok, _ = self._solver.started_at(self._at, state).solve(self._at[None], threads=1)
+        if self.doubt or not ok[0]:
+            return bool(ok[0])
+        with np.errstate(all="ignore"):
+            return not self._about(values).modes(0, margin=False).growing.size
+
+    def _about(self, values: Reals) -> Linearization:
+        assert self.pump is not None
+        sidebands = min(self._sidebands, max(self.pump.harmonics, _FEWEST_SIDEBANDS))
+        return PeriodicCircuit(self.equations, *self._split(values), self.pump, sidebands, False)
+
+    def _numbers(self, lookup: Lookup) -> Vector:
+        point: SweepPoint = lookup(Name(ITSELF))
+        harmonic = point.hb
+        network = harmonic.network
+        count = _sidebands(len(network.controls), len(network.states), self._thorough)
+        equations = LinearEquations(network, point.scope)
+        if "equations" not in vars(self):
+            self.equations, self._sidebands, self._lines = equations, count, harmonic.spectrum
+        controls = harmonic.inner().items[: equations.controls]
+        return Vector(
+            (*equations.coefficients, *(x for own in controls for z in own.items for x in (z.re, z.im)))
+        )
+
+    def _split(self, values: Reals) -> tuple[Reals, Any]:
+        count = len(self.equations.coefficients)
+        spectra = (values[:, count::2] + 1j * values[:, count + 1 :: 2]).reshape(
+            len(values), self.equations.controls, len(self._lines)
+        )
+        spectra[..., 0] = spectra[..., 0].real
+        return values[:, :count], spectra
+
+    def linearized(self, rows: Reals) -> tuple[Linearization, NDArray[np.bool_]]:
+        values, ok = self._solve(np.column_stack([rows, np.ones(len(rows))]))
+        return self._about(values), ok

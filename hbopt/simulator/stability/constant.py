@@ -1,0 +1,238 @@
+"""The natural frequencies of a circuit whose slopes are constant: an operating point, or a period's average.
+
+Those of a lumped circuit are eigenvalues. With lines, delays or measured data there is no end to them, and
+the growing ones are counted by the generalized Nyquist criterion: the determinant over that of a passive
+reference (the normalized determinant function of Platzker and Struble, 1994) turns once about zero for each.
+"""
+
+from __future__ import annotations
+
+import math
+from functools import cached_property
+
+import numpy as np
+
+from hbopt.simulator.stability import roots as finding
+from hbopt.simulator.stability.equations import LinearEquations, Member
+from hbopt.simulator.stability.matrices import Complexes, Indices, Reals
+from hbopt.simulator.stability.modes import Modes, damping
+from hbopt.simulator.stability.roots import HIGHEST, LOSSLESS, log_determinants, solved
+from hbopt.units import engineering
+
+_CELLS = 500_000  # matrix entries in memory at a time
+_POINTS = 3000  # of a sweep
+_TOP = 2 * math.pi * 1e11  # rad/s: a sweep goes this far, and `_ABOVE` times above the analyses
+_ABOVE, _MARGIN_ABOVE = 30.0, 10.0
+_SEEDS = 10
+
+
+def in_pieces(count: int, cells: int) -> list[slice]:
+    """Slices of `count` matrices of this many entries, that each fit in the cache."""
+    step = max(_CELLS // max(cells, 1), 1)
+    return [slice(start, start + step) for start in range(0, max(count, 1), step)]
+
+
+class ConstantCircuit:
+    """A linear, time-invariant circuit for each row of `coefficients`.
+
+    `band` has the lowest and the highest frequency of the netlist's analyses, in Hz. `slopes` are the
+    conductances and capacitances of any flows, (2, rows, flows, controls).
+    """
+
+    def __init__(
+        self,
+        equations: LinearEquations,
+        coefficients: Reals,
+        band: tuple[float, float],
+        slopes: Reals | None = None,
+    ) -> None:
+        self.equations, self._coefficients, self._size = equations, coefficients, equations.size
+        self._slopes = np.zeros((2, len(coefficients), 0, 0)) if slopes is None else slopes
+        self._lumped = equations.system.lumped(coefficients)
+        #: The sweep keeps this far right of the origin, where a floating node or an integrator has a root.
+        self.offset = min(1.0, 1e-5 * band[0])
+        self._highest = 2 * math.pi * band[1]
+
+    # The matrices
+
+    def _flows(self, rows: Indices, s: Complexes, whole: Complexes) -> Complexes:
+        """What gives the flows from the unknowns."""
+        slopes = self._slopes[0, rows] + s[:, None, None] * self._slopes[1, rows]
+        return slopes @ whole[:, self._size :, : self._size]
+
+    def parts(self, rows: Indices, s: Complexes) -> tuple[Complexes, Complexes, Complexes]:
+        """Y with the slopes in it, B and D, for pairs of a row and a frequency."""
+        whole, n = self.equations.system.at(self._coefficients, self._lumped, rows, s), self._size
+        y, b, d = whole[:, :n, :n], whole[:, :n, n:], whole[:, n:, :n]
+        return (y + b @ self._flows(rows, s, whole) if b.size else y), b, d
+
+    def log_determinant(self, rows: Indices, s: Complexes) -> Complexes:
+        pieces = in_pieces(len(s), self._size**2)
+        return np.concatenate([log_determinants(self.parts(rows[k], s[k])[0]) for k in pieces])
+
+    @cached_property
+    def _reference_lumped(self) -> Reals:
+        assert self.equations.reference is not None
+        return self.equations.reference.lumped(self._coefficients)
+
+    def _reference(self, rows: Indices, s: Complexes) -> Complexes:
+        assert self.equations.reference is not None
+        return self.equations.reference.at(self._coefficients, self._reference_lumped, rows, s)
+
+    def _both(self, row: int, s: Complexes) -> Complexes:
+        rows = np.full(len(s), row)
+        passive = [log_determinants(self._reference(rows[k], s[k])) for k in in_pieces(len(s), self._size**2)]
+        return np.array([self.log_determinant(rows, s), np.concatenate(passive)])
+
+    # Lumped circuits
+
+    def _pencil(self, rows: Indices) -> Reals:
+        whole, n = self.equations.system.pencil(self._lumped[:, rows]), self._size
+        return whole[..., :n, :n] + whole[0, :, :n, n:] @ self._slopes[:, rows] @ whole[0, :, n:, :n]
+
+    @cached_property
+    def _eigenvalues(self) -> list[Complexes | None]:
+        """Each row's roots. One that grows must still do so with other rounding errors, or it is left out."""
+        found, every = [], np.arange(len(self._coefficients))
+        for piece in in_pieces(len(every), self._size**2):
+            pencils = self._pencil(every[piece])
+            own = [z if z is None else z[z.imag >= 0] for z in finding.eigenvalues(*pencils)]
+            growing = {
+                k: z for k, z in enumerate(own) if z is not None and (z.real > LOSSLESS * abs(z)).any()
+            }
+            noise = (
+                1 + 2e-15 * np.random.default_rng(0).uniform(-1, 1, pencils[:, :1].shape) if growing else 1
+            )
+            shaken = finding.eigenvalues(*(pencils[:, list(growing)] * noise))
+            for (k, z), other in zip(growing.items(), shaken, strict=True):
+                moved = np.abs(z[:, None] - (z if other is None else other)).min(axis=1, initial=np.inf)
+                own[k] = z[(z.real <= LOSSLESS * abs(z)) | (moved < 0.1 * z.real)]
+            found += own
+        return found
+
+    # What the checks use
+
+    def modes(self, row: int, *, margin: bool) -> Modes:
+        if not self.equations.is_lumped:
+            return self._swept(row, margin)
+        if (roots := self._eigenvalues[row]) is None:
+            return Modes(doubt="the equations are singular")
+        return Modes.ranked(roots, np.abs(roots))
+
+    def follow(self, rows: Indices, seeds: Complexes, *, sign_only: bool = False) -> tuple[Complexes, Reals]:
+        roots = finding.nearest_roots(
+            self.log_determinant, rows, seeds, _upper_half, self.offset, sign_only=sign_only
+        )
+        return roots, np.abs(roots)
+
+    def describe(self, row: int, root: complex) -> tuple[float, list[str]]:
+        s = np.array([root + 1e-7 * abs(root)])
+        inverse = solved(self.parts(np.array([row]), s)[0], np.eye(self._size)[None])[0]
+        return abs(root.imag) / (2 * math.pi), self.taking_part(row, s[0], inverse)
+
+    def taking_part(self, row: int, root: complex, inverse: Complexes) -> list[str]:
+        equations, rows, s = self.equations, np.array([row]), np.array([root])
+        system = equations.system.at(self._coefficients, self._lumped, rows, s)
+        return equations.taking_part(
+            system[0], self._currents(rows, s)[0], self._flows(rows, s, system)[0], inverse
+        )
+
+    def _currents(self, rows: Indices, s: Complexes) -> Complexes:
+        currents = self.equations.currents
+        return currents.at(self._coefficients, currents.lumped(self._coefficients), rows, s)
+
+    # Lines, delays and measured data
+
+    def _on_axis(self, omega: Reals) -> Complexes:
+        return self.offset + omega * (LOSSLESS + 1j)
+
+    def _swept(self, row: int, margin: bool) -> Modes:
+        blocks = [member for member in self.equations.members if member.data is not None]
+        top = min(max(_TOP, _ABOVE * self._highest), HIGHEST)
+        grid = np.geomspace(self.offset / 20, top, round(4 * math.log10(20 * top / self.offset)))
+        swept = finding.sweep(lambda omega: self._both(row, self._on_axis(omega)), grid, _POINTS)
+        if swept.omega.size < 3:
+            return Modes(doubt="the equations are singular")
+        top, doubt = swept.omega[-1], ""
+        checked = top / (2 * math.pi)
+        if top < min(3 * self._highest, grid[-1]):
+            doubt = f"above {engineering(checked, 'Hz')} its resonances are too many to follow"
+
+        count, reach = self._count(row, swept), _MARGIN_ABOVE * self._highest or math.inf
+        roots = self._roots(row, 1j * swept.dips(_SEEDS if margin else 0, reach))
+        if count:
+            roots = finding.distinct(np.append(roots, self._search(row, swept)))
+        roots = roots[
+            (np.abs(roots) > 10 * self.offset) & ((roots.real > 0) | (np.abs(roots) <= 1.1 * reach))
+        ]
+        grows = damping(roots, np.abs(roots)) < 0
+        if count > 0 and not grows.any() and blocks:
+            # Tables cannot be continued far from the axis. The phase falls fastest beside the root.
+            fall = np.diff(swept.ratio.imag) / np.diff(np.log(swept.omega))
+            omega = swept.omega[fall.argmin()]
+            roots, grows = np.append(roots, omega * (1 + 1j * (count > 1))), np.append(grows, True)
+        elif count > 0 and not grows.any():
+            doubt = "its loop gain encircles the critical point, but no growing mode was found"
+
+        for block in blocks:
+            # Only an active block's data are needed near DC: a passive one stays passive there.
+            low, high = 2 * math.pi * block.data.f[[0, -1]] * [not block.passive, 1]
+            outside = grows & ((np.abs(roots) < low) | (np.abs(roots) > high))
+            beyond = swept.omega[(swept.omega < low) | (swept.omega > high)]
+            if outside.any() or not self._safe_beyond(row, block, beyond):
+                span = " to ".join(engineering(f, "Hz") for f in block.data.f[[0, -1]])
+                doubt = f"the data of {block.name} cover only {span}, and outside that it could oscillate"
+            roots, grows = roots[~outside], grows[~outside]
+        return Modes.ranked(roots, np.abs(roots), doubt, checked)
+
+    def _count(self, row: int, swept: finding.Sweep) -> int:
+        """The growing modes below the end of the sweep.
+
+        There the phase is compared with that along the straight way from the reference to the circuit, which
+        is the sum of the phases of their ratio's eigenvalues. One on the negative axis has gone neither way.
+        """
+        rows, s = np.array([row]), self._on_axis(swept.omega[-1:])
+        ratio = np.nan_to_num(solved(self._reference(rows, s), self.parts(rows, s)[0])[0])
+        phases = np.angle(np.linalg.eigvals(ratio))
+        return round((phases[np.abs(phases) < 0.98 * math.pi].sum() - swept.turn) / math.pi)
+
+    def _roots(self, row: int, seeds: Complexes) -> Complexes:
+        return finding.distinct(self.follow(np.full(len(seeds), row), seeds)[0])
+
+    def _search(self, row: int, swept: finding.Sweep) -> Complexes:
+        """Roots in the right half plane: beside the axis, where the ratio's phase falls, and then far from it."""
+        dips = swept.dips(len(swept.omega))
+        falling = np.interp(dips, swept.omega[1:], np.diff(swept.ratio.imag) / np.diff(np.log(swept.omega)))
+        roots = self._roots(row, 1j * dips[np.argsort(falling, kind="stable")[:_SEEDS]])
+        sizes = np.geomspace(
+            self.offset, swept.omega[-1], round(6 * math.log10(swept.omega[-1] / self.offset))
+        )
+        rays = np.exp(0.5j * np.arange(3))[:, None] * sizes
+        far = finding.hollows(lambda s: np.subtract(*self._both(row, s)), rays)
+        return np.append(roots, self._roots(row, far))
+
+    def _safe_beyond(self, row: int, block: Member, omega: Reals) -> bool:
+        """Whether a block could not oscillate at frequencies beyond its data, whatever its phases are there.
+
+        Its magnitudes are taken to be at most those at the nearer end of the data. A passive block is also safe
+        wherever the rest of the circuit looks passive from its ports.
+        """
+        if not omega.size:
+            return True
+        rows, s = np.full(omega.size, row), self._on_axis(omega)
+        unit = np.broadcast_to(
+            np.eye(self._size)[:, block.branches], (omega.size, self._size, len(block.branches))
+        )
+        pieces = in_pieces(omega.size, self._size**2)
+        x = np.concatenate([solved(self.parts(rows[k], s[k])[0], unit[k]) for k in pieces])
+        x = np.pad(x, ((0, 0), (0, 1), (0, 0)))  # ground is last
+        root = np.sqrt(np.real(block.data.z0))[:, None]
+        v, i = (x[:, block.terminals[::2]] - x[:, block.terminals[1::2]]) / root, x[:, block.branches] * root
+        outer = np.nan_to_num(solved((v - i).mT, (v + i).mT).mT, nan=1e6)  # the rest, as its S-parameters
+        edge = np.abs(block.data.s[np.where(omega > 2 * math.pi * block.data.f[0], -1, 0)])
+        safe = np.abs(np.linalg.eigvals(np.abs(outer) @ edge)).max(axis=1) < 1
+        return bool((safe | (block.passive & (np.linalg.norm(outer, 2, axis=(1, 2)) < 1 + 1e-4))).all())
+
+
+def _upper_half(rows: Indices, s: Complexes) -> Complexes:
+    return s.real + 1j * np.abs(s.imag)

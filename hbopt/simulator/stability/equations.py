@@ -1,0 +1,180 @@
+"""The linearized equations of a circuit, as the stability checks need them.
+
+With x for the node voltages and branch currents, they are Y(s) x + B(s) f = 0. The nonlinear flows f follow
+the controls w = D(s) x through the devices' slopes. A network for small signals has those inside Y already.
+"""
+
+from __future__ import annotations
+
+from collections.abc import Sequence
+from typing import Any, NamedTuple
+
+import numpy as np
+
+from hbopt.compiler.graph import Scalar, is_zero
+from hbopt.compiler.phasor import Cx
+from hbopt.devices.base import GROUND
+from hbopt.simulator.network.equations import SOURCE, Instance, Network
+from hbopt.simulator.network.parameters import ParameterScope
+from hbopt.simulator.stability.matrices import Coefficients, Complexes, Formulas, Matrix, Reals
+from hbopt.simulator.stability.passivity import is_passive, measured
+
+_TERMINATION = 50.0  # ohms, that stand in for the active elements in the passive reference
+
+
+class Member(NamedTuple):
+    """An element's place in the equations: the unknown at each terminal, and those inside it.
+
+    `currents` are the rows that give its terminals' currents. `data` are a Touchstone block's.
+    """
+
+    name: str
+    passive: bool
+    terminals: list[int]
+    currents: range
+    inner: list[int]
+    branches: list[int]
+    data: Any
+
+
+class _DeviceSlopes(NamedTuple):
+    """One device's slopes, the control behind each of its leaves, and each slope's (is charge, flow, control)."""
+
+    formulas: Formulas
+    controls: dict[Scalar, int]
+    places: list[tuple[int, int, int]]
+
+
+class LinearEquations:
+    """The matrices of a network, whose numbers follow from the `coefficients` of a row.
+
+    `system` is [[Y, B], [D, 0]]. `currents` gives the current into every terminal, from x and f. `reference`
+    is Y with resistors in place of the active elements; a lumped network needs none.
+    """
+
+    def __init__(self, network: Network, scope: ParameterScope) -> None:
+        self.coefficients, self._network = Coefficients(), network
+        self.size, self.flows, self.controls = len(network.states), len(network.flows), len(network.controls)
+        self._place = {state: k for k, state in enumerate(network.states)}
+        self._control = {column: k for k, column in enumerate(network.controls.values())}
+        self._flow = {flow.column: k for k, flow in enumerate(network.flows)}
+        columns = self._place | {column: self.size + k for column, k in self._flow.items()}
+        rows = self._place | {column: self.size + k for column, k in self._control.items()}
+        entries = {
+            (rows[row], columns[column]): -z if row in self._control else z
+            for row, own in network.rows.items()
+            for column, z in own.items()
+            if column in columns
+        }
+        self.system = self._matrix(entries, self.size + self.controls, self.size + self.flows)
+        self.is_lumped = self.system.is_lumped and all(
+            (places < self.size).all() for places in self.system.reactive
+        )
+
+        self.members = self._members(scope)
+        terminals = [own for instance in network.instances.values() for own in instance.currents]
+        currents = [{columns[c]: z for c, z in own.items() if c != SOURCE} for own in terminals]
+        flat = {(row, column): z for row, own in enumerate(currents) for column, z in own.items()}
+        self.currents = self._matrix(flat, len(currents), self.size + self.flows)
+        self.reference = None if self.is_lumped else self._reference(entries, currents)
+        self._slopes = [self._device(i) for i in network.instances.values() if i.flows and self.flows]
+        self._tones = [self.coefficients.column(tone) for tone in network.tones]
+
+    def _matrix(self, entries: dict[tuple[int, int], Cx], rows: int, columns: int) -> Matrix:
+        return Matrix(entries, (rows, columns), self._network, self.coefficients)
+
+    def _members(self, scope: ParameterScope) -> list[Member]:
+        network, outer = self._network, set(self._network.nodes.values())
+        inside: dict[str, list[int]] = {}
+        for state in network.states:
+            if state not in outer:
+                inside.setdefault(network.labels[state].rpartition(" in ")[2], []).append(state)
+        members, first = [], 0
+        for name, instance in network.instances.items():
+            element, own = scope.circuit.elements[name], inside.get(name, [])
+            members.append(
+                Member(
+                    name,
+                    not instance.flows and is_passive(element, scope, network.space.nominal.number),
+                    [self._place.get(node, GROUND) for node in instance.terminals],
+                    range(first, first := first + len(instance.currents)),
+                    [self._place[state] for state in own],
+                    [self._place[state] for state in own if state not in network.is_node],
+                    measured(element, scope),
+                )
+            )
+        return members
+
+    def _reference(self, entries: dict[tuple[int, int], Cx], currents: Sequence[dict[int, Cx]]) -> Matrix:
+        active = [member for member in self.members if not member.passive]
+        inner = {place for member in active for place in member.inner}
+        own = {key: z for key, z in entries.items() if max(key) < self.size and inner.isdisjoint(key)}
+        zero, load = Cx(0.0), Cx(1 / _TERMINATION)
+        for member in active:
+            for node, row in zip(member.terminals, member.currents, strict=True):
+                if node != GROUND:
+                    own[node, node] = own.get((node, node), zero) + load
+                    for column, z in currents[row].items():
+                        if (node, column) in own:
+                            own[node, column] -= z
+            own |= {(place, place): load for place in member.inner}
+            own |= {(place, place): Cx(-_TERMINATION) for place in member.branches}
+        return self._matrix(own, self.size, self.size)
+
+    def _device(self, instance: Instance) -> _DeviceSlopes:
+        network = self._network
+        terms = [term for flow in instance.flows for term in (flow.current, flow.charge)]
+        controls: dict[Scalar, int] = {}
+        slopes, places = [], []
+        for position, control in enumerate(instance.controls):
+            leaf = network.control_leaf(position)
+            controls[leaf] = self._control[control.column]
+            for k, slope in enumerate(network.space.derivatives.of(terms, leaf)):
+                if not is_zero(slope):
+                    slopes.append(slope)
+                    places.append((k % 2, self._flow[instance.flows[k // 2].column], controls[leaf]))
+        return _DeviceSlopes(Formulas(slopes, (), self.coefficients), controls, places)
+
+    def tones(self, coefficients: Reals) -> Reals:
+        """The tones of each row, in Hz."""
+        return coefficients[:, self._tones]
+
+    def slopes(self, coefficients: Reals, waveforms: Reals) -> Reals:
+        """The devices' conductances and capacitances along the controls' `waveforms` (rows, controls, times).
+
+        The result is (2, rows, flows, controls, times).
+        """
+        count, _, times = waveforms.shape
+        found = np.zeros((2, count, self.flows, self.controls, times))
+        for formulas, controls, places in self._slopes:
+            leaves = {leaf: waveforms[:, control] for leaf, control in controls.items()}
+            values = formulas(coefficients.T[..., None], leaves, (count, times))
+            for (is_charge, flow, control), value in zip(places, values, strict=True):
+                found[is_charge, :, flow, control] += value
+        return found
+
+    def taking_part(
+        self, system: Complexes, currents: Complexes, flows: Complexes, inverse: Complexes
+    ) -> list[str]:
+        """The elements that a natural frequency depends on most: the active ones first.
+
+        Beside the root, the `inverse` of the equations is the mode times the adjoint mode. Their product over
+        an element is the root's sensitivity to it, so a buffer that only passes an oscillation on is left out.
+        `flows` gives f from x.
+        """
+        row, column = np.unravel_index(np.argmax(np.abs(inverse)), inverse.shape)
+        mode, adjoint = inverse[:, column], np.append(inverse[row], 0.0)  # ground is last
+        whole = np.append(mode, flows @ mode)
+        into = currents @ whole
+        shares = []
+        for member in self.members:
+            share = abs(adjoint[member.terminals] @ into[member.currents])
+            if member.branches and not member.passive:  # a controlled voltage has no admittance
+                share += np.abs(adjoint[member.branches, None] * system[member.branches] * whole).max()
+            shares.append(share)
+        ranked = sorted(zip(shares, self.members, strict=True), key=lambda pair: -pair[0])
+        names = []
+        for passive in (False, True):
+            group = [pair for pair in ranked if pair[1].passive == passive and pair[0] > 1e-6 * ranked[0][0]]
+            names += [member.name for share, member in group[:5] if share > 0.15 * group[0][0]]
+        return names

@@ -1,0 +1,157 @@
+"""A network's equations as numbers, at any complex frequency s and for any row of parameter values.
+
+The engine computes all that does not depend on frequency or time: the coefficients. What remains of each
+graph is evaluated here. Devices state their equations for a real frequency, with real and imaginary parts
+apart. Both parts are analytic in that frequency, so giving it the value s / j continues them off the axis.
+"""
+
+from __future__ import annotations
+
+import math
+from collections.abc import Callable, Collection, Mapping, Sequence
+from typing import Any, TypeAlias
+
+import numpy as np
+from numpy.typing import NDArray
+
+from hbopt.compiler import graph as g
+from hbopt.compiler.graph import PER_SAMPLE, Expr, Scalar
+from hbopt.compiler.numeric import ON_ARRAYS
+from hbopt.compiler.phasor import Cx
+from hbopt.errors import quiet
+from hbopt.simulator.network.equations import Network
+
+Reals: TypeAlias = NDArray[np.float64]
+Complexes: TypeAlias = NDArray[np.complexfloating[Any, Any]]
+Indices: TypeAlias = NDArray[np.intp]
+
+
+def _angle(y: Any, x: Any) -> Any:
+    y0, x0 = np.real(y), np.real(x)
+    return np.arctan2(y0, x0) + np.nan_to_num(np.arctan((y * x0 - x * y0) / (x * x0 + y * y0)))
+
+
+#: The operations on complex numbers. A choice goes by the real parts, and so stays on its analytic branch.
+_CONTINUED: dict[str, Callable[..., Any]] = ON_ARRAYS | {
+    "abs": lambda a: np.where(np.real(a) < 0, -a, a),
+    "min": lambda a, b: np.where(np.real(a) < np.real(b), a, b),
+    "max": lambda a, b: np.where(np.real(a) > np.real(b), a, b),
+    "less": lambda a, b: (np.real(a) < np.real(b)) * 1.0,
+    "less_equal": lambda a, b: (np.real(a) <= np.real(b)) * 1.0,
+    "floor": lambda a: np.floor(np.real(a)),
+    "atan2": _angle,
+}
+
+
+class Coefficients(dict[Scalar, int]):
+    """The values that the engine is to compute for each row, each with its column."""
+
+    def column(self, value: Scalar) -> int:
+        return self.setdefault(value, len(self))
+
+
+class Formulas:
+    """Graphs of frequency or of time, ready to be evaluated. The nodes `given` are not entered."""
+
+    def __init__(self, roots: Sequence[Scalar], given: Collection[Scalar], table: Coefficients) -> None:
+        nodes = g.walk(roots, lambda node: node in given or not node.varies & PER_SAMPLE)
+        self._roots = roots
+        self._columns = {node: table.column(node) for node in nodes if not node.varies & PER_SAMPLE}
+        sampled = [node for node in nodes if node.varies & PER_SAMPLE]
+        self.leaves = [node for node in sampled if node in given or not node.args]
+        self._steps = [node for node in sampled if node.args and node not in given]
+
+    def __call__(self, coefficients: Reals, leaves: Mapping[Any, Any], shape: tuple[int, ...]) -> Any:
+        """The roots' values, along a first axis before `shape`. `coefficients` has its columns first."""
+        known: dict[Any, Any] = {node: coefficients[k] for node, k in self._columns.items()} | dict(leaves)
+        is_complex = any(map(np.iscomplexobj, leaves.values()))
+        operations = _CONTINUED if is_complex else ON_ARRAYS
+        with np.errstate(all="ignore"):
+            for node in self._steps:
+                known[node] = operations[node.op](*[known.get(arg, arg) for arg in node.args])
+        values = np.empty((len(self._roots), *shape), complex if is_complex else float)
+        for k, root in enumerate(self._roots):
+            values[k] = known.get(root, root)
+        return values
+
+
+def _degrees(roots: Sequence[Scalar], network: Network) -> list[float]:
+    """The degree of each graph as a polynomial in frequency; infinite where it is none."""
+    known: dict[Any, float] = {network.omega: 1.0, network.dc: 0.0, network.still: 0.0}
+    for node in g.walk(roots, lambda node: node in known or not node.varies & PER_SAMPLE):
+        if node.varies & PER_SAMPLE and node not in known:
+            args = [known.get(arg, 0.0) for arg in node.args]
+            if node.op in ("add", "sub", "neg", "copy"):
+                known[node] = max(args)
+            elif node.op in ("mul", "gate") or (node.op == "div" and not args[1]):
+                known[node] = sum(args)
+            else:
+                known[node] = math.inf if any(args) or not args else 0.0
+    return [known.get(root, 0.0) if isinstance(root, Expr) else 0.0 for root in roots]
+
+
+class Matrix:
+    """A matrix of a network's entries. Those of the form g + s c are evaluated once for each row."""
+
+    def __init__(
+        self,
+        entries: Mapping[tuple[int, int], Cx],
+        shape: tuple[int, int],
+        network: Network,
+        table: Coefficients,
+    ) -> None:
+        self.shape, self._network = shape, network
+        values = list(entries.values())
+        degrees = np.reshape(_degrees([part for z in values for part in (z.re, z.im)], network), (-1, 2))
+        lumped = (degrees[:, 0] == 0) & (degrees[:, 1] <= 1)
+        places = np.array([row * shape[1] + column for row, column in entries], np.intp)
+        self._lumped_places, self._other_places = places[lumped], places[~lumped]
+        self._lumped, self._other = (
+            Formulas(
+                [part for z, taken in zip(values, chosen, strict=True) if taken for part in (z.re, z.im)],
+                {network.omega},
+                table,
+            )
+            for chosen in (lumped, ~lumped)
+        )
+        self.is_lumped = bool(lumped.all())
+        #: Where an entry depends on frequency: (rows, columns).
+        self.reactive = np.unravel_index(places[degrees.any(axis=1)], shape)
+
+    def lumped(self, coefficients: Reals) -> Reals:
+        """g and c of the lumped entries: (2, rows, entries)."""
+        leaves = dict.fromkeys(self._lumped.leaves, 0.0) | {self._network.omega: 1.0}
+        values = self._lumped(coefficients.T, leaves, (len(coefficients),))
+        return np.array([values[::2].T, values[1::2].T])
+
+    def pencil(self, lumped: Reals) -> Reals:
+        """The same as matrices G and C: (2, rows, *shape)."""
+        matrices = np.zeros((*lumped.shape[:2], math.prod(self.shape)))
+        matrices[..., self._lumped_places] = lumped
+        return matrices.reshape(*lumped.shape[:2], *self.shape)
+
+    def at(self, coefficients: Reals, lumped: Reals, rows: Indices, s: Complexes) -> Complexes:
+        """The matrix for each pair of a row and a frequency."""
+        matrices = np.zeros((len(s), math.prod(self.shape)), complex)
+        matrices[:, self._lumped_places] = lumped[0, rows] + s[:, None] * lumped[1, rows]
+        if not self.is_lumped:
+            omega = np.abs(s.imag) - 1j * s.real
+            leaves = {leaf: self._sampled(leaf, omega) for leaf in self._other.leaves}
+            parts = self._other(coefficients[rows].T, leaves, s.shape)
+            values = (parts[::2] + 1j * parts[1::2]).T
+            matrices[:, self._other_places] = np.where(s.imag[:, None] < 0, values.conj(), values)
+        return matrices.reshape(len(s), *self.shape)
+
+    def _sampled(self, leaf: Expr, omega: Complexes) -> Any:
+        """Tabulated data have no formula, so they are continued by the parabola through three frequencies."""
+        network = self._network
+        if leaf is network.omega:
+            return omega
+        if leaf not in network.tabulated:  # it marks DC, or a line of the drive
+            return 0.0
+        function, imaginary = network.tabulated[leaf]
+        f = (omega.real + np.outer([-1, 0, 1], omega.imag)).ravel() / (2 * math.pi)
+        with quiet():
+            values = np.asarray(function(np.abs(f)), complex)
+        low, middle, high = (np.sign(f) * values.imag if imaginary else values.real).reshape(3, -1)
+        return 2 * middle - (high + low) / 2 + 1j * (high - low) / 2

@@ -1,0 +1,53 @@
+"""Which elements can supply power to a small signal. A circuit that has none is stable, however large."""
+
+from __future__ import annotations
+
+from typing import TYPE_CHECKING, Any
+
+import numpy as np
+
+from hbopt.compiler.graph import Scalar
+from hbopt.devices import DEVICES
+from hbopt.netlist.cards import Element
+from hbopt.simulator.network.parameters import ParameterScope
+
+if TYPE_CHECKING:
+    from collections.abc import Callable, Iterable
+
+_VALUES = {"resistor": "r", "capacitor": "c", "inductor": "l"}
+_ALWAYS_PASSIVE = ("vsource", "isource", "port", "coupling", "diode", "tuner")
+_MEASURED_GAIN = 1.05  # the most that is taken for an error in measuring a passive part
+
+
+def measured(element: Element, scope: ParameterScope) -> Any:
+    """The S-parameters of a Touchstone block; None for any other element."""
+    if element.device != "lin":
+        return None
+    model = scope.circuit.models[element.model].data if element.model else {}
+    return {**model, **element.data}.get("network")
+
+
+def is_passive(element: Element, scope: ParameterScope, nominal: Callable[[Scalar], float] = float) -> bool:  # type: ignore[assignment]
+    """Whether an element only stores and absorbs the energy of small signals, at any constant bias."""
+    if key := _VALUES.get(element.device):
+        return nominal(scope.of_element(element, key) * scope.of_element(element, "scale")) >= 0
+    if (data := measured(element, scope)) is not None:
+        return bool(np.linalg.norm(data.s, 2, axis=(1, 2)).max() <= _MEASURED_GAIN)
+    build = DEVICES[element.device].build
+    return element.device in _ALWAYS_PASSIVE or build.__module__.startswith("hbopt.devices.lines.")
+
+
+def count_nonlinear(elements: Iterable[Element]) -> int:
+    """How many elements are semiconductors, each of which has a nonlinear control or more."""
+    modules = (DEVICES[element.device].build.__module__ for element in elements)
+    return sum(
+        module.startswith(("hbopt.devices.semiconductors.", "hbopt.devices.veriloga.")) for module in modules
+    )
+
+
+def all_passive(scope: ParameterScope) -> bool:
+    """Whether the whole circuit is passive, if that shows without its equations."""
+    elements = scope.circuit.elements.values()
+    coupled = [name for e in elements if e.device == "coupling" for name in e.data["inductors"]]
+    # Coefficients that are each below one can still be impossible together.
+    return len(set(coupled)) == len(coupled) and all(is_passive(element, scope) for element in elements)

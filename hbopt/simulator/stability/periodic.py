@@ -1,0 +1,240 @@
+"""The Floquet exponents of a periodic steady state: the natural frequencies of a circuit whose slopes are pumped.
+
+A disturbance at the complex frequency s mixes to the sidebands s + j k w0. The exponents are the roots of the
+determinant of that conversion matrix (Rizzoli and Lipparini, 1985), which is the averaged circuit's at every
+sideband, times that of a small matrix T on the devices' controls. Its outermost sidebands fade in and out as
+s moves along the axis. That makes det T exactly periodic, so its turns about zero from DC to half the pump's
+frequency say how many more modes grow than in the averaged circuit.
+"""
+
+from __future__ import annotations
+
+import math
+
+import numpy as np
+
+from hbopt.simulator.network.spectrum import Spectrum
+from hbopt.simulator.stability import roots as finding
+from hbopt.simulator.stability.constant import ConstantCircuit, in_pieces
+from hbopt.simulator.stability.equations import LinearEquations
+from hbopt.simulator.stability.matrices import Complexes, Indices, Reals
+from hbopt.simulator.stability.modes import Modes, damping
+from hbopt.simulator.stability.roots import LOSSLESS, log_determinants, solved
+
+_POINTS = 600  # of a sweep
+_SEEDS = 3
+_CLOSE = 0.1  # tones within this share of the strongest beat with it slowly
+_WEAK = 0.25  # of the signal at a device: the most that other tones may be, to be left out
+
+
+class Pump:
+    """The periodic part of a spectrum: the harmonics of its strongest tone.
+
+    Tones close to that one are added in phase, as at the peak of their envelope. Others are left out, and
+    `rough` says that they are not weak. `spectra` are those of the controls, at one design.
+    """
+
+    def __init__(self, lines: Spectrum, spectra: Complexes) -> None:
+        firsts = [lines.pick(tuple(order))[0] for order in np.eye(len(lines.tones), dtype=int).tolist()]
+        self._control, self.tone = map(
+            int, np.unravel_index(np.abs(spectra[:, firsts]).argmax(), (len(spectra), len(firsts)))
+        )
+        gaps = np.abs(lines.tones - lines.tones[self.tone])
+        close = gaps <= _CLOSE * lines.tones[self.tone]
+        self._firsts, self._orders = firsts, lines.orders
+        self._kept = np.asarray(~lines.orders[:, ~close].any(axis=1))
+        self.harmonics = lines.harmonics[self.tone]
+        #: The fastest beat with a close tone, in rad/s.
+        self.beat = 2 * math.pi * float(gaps[close].max())
+        signals = np.abs(spectra[:, 1:])
+        self.rough = bool(signals[:, ~self._kept[1:]].sum(axis=1).max() > _WEAK * signals.sum(axis=1).max())
+
+    def waveforms(self, spectra: Complexes, sidebands: int) -> Reals:
+        """The controls over one period, (rows, controls, times), at the times that harmonic balance uses."""
+        times = 1 << (max(3 * self.harmonics + 1, 2 * sidebands + 2, 16) - 1).bit_length()
+        phases = np.angle(spectra[:, self._control, self._firsts])
+        aligned = spectra * np.exp(1j * (phases[:, [self.tone]] - phases) @ self._orders.T)[:, None]
+        turns = np.exp(2j * np.pi * np.outer(self._orders.sum(axis=1), np.arange(times)) / times)
+        return (aligned[..., self._kept] @ turns[self._kept]).real
+
+
+class PeriodicCircuit:
+    """A circuit linearized along its steady state, with this many `sidebands` on either side, for some rows.
+
+    An oscillator is `autonomous`: one of its exponents is zero, since its phase is free, and is left out.
+    """
+
+    def __init__(
+        self,
+        equations: LinearEquations,
+        coefficients: Reals,
+        spectra: Complexes,
+        pump: Pump,
+        sidebands: int,
+        autonomous: bool,
+    ) -> None:
+        self._arguments, self._sidebands, self._autonomous = (
+            (equations, coefficients, spectra, pump),
+            sidebands,
+            autonomous,
+        )
+        tones = equations.tones(coefficients)[:, pump.tone]
+        self._omega = 2 * math.pi * tones
+        slopes = equations.slopes(coefficients, pump.waveforms(spectra, sidebands))
+        lines = np.fft.fft(slopes) / slopes.shape[-1]
+        self.averaged = ConstantCircuit(
+            equations, coefficients, (tones.min(), tones.max()), slopes.mean(axis=-1)
+        )
+        lines[..., 0] = 0
+        self._orders = np.arange(-sidebands - 1, sidebands + 1)
+        self._lines = lines.transpose(1, 0, 2, 4, 3)  # rows, current or charge, flows, harmonics, controls
+        self._mixes = (self._orders[:, None] - self._orders) % slopes.shape[-1]
+        self._width = len(self._orders) * equations.controls
+        self._cells = (
+            len(self._orders) * (equations.size**2 + 2 * self._width * equations.flows) + self._width**2
+        )
+
+    # The matrices
+
+    def _at_sidebands(self, rows: Indices, s: Complexes) -> Complexes:
+        return s[:, None] + 1j * self._omega[rows, None] * self._orders
+
+    def _modulation(self, rows: Indices, bands: Complexes) -> Complexes:
+        """The flows at each sideband from the controls at all: (points, sidebands, flows, sidebands x controls)."""
+        fade = np.clip(self._sidebands + 1 - np.abs(bands.imag) / self._omega[rows, None], 0.0, 1.0)
+        own, which = np.unique(rows, return_inverse=True)
+        blocks = self._lines[own][:, :, :, self._mixes].swapaxes(2, 3)[which if len(own) > 1 else slice(None)]
+        slopes = blocks[:, 0] + bands[..., None, None, None] * blocks[:, 1]
+        slopes *= (fade[:, :, None] * fade[:, None, :])[:, :, None, :, None]
+        return slopes.reshape(*slopes.shape[:3], self._width)
+
+    def _conversion(self, rows: Indices, bands: Complexes) -> tuple[Complexes, Complexes]:
+        """The averaged circuit's log determinant at each sideband, and T - 1 by blocks of rows."""
+        y, b, d = self.averaged.parts(np.repeat(rows, bands.shape[1]), bands.ravel())
+        impedances = (d @ solved(y, b)).reshape(*bands.shape, d.shape[1], b.shape[2])
+        return log_determinants(y).reshape(bands.shape), impedances @ self._modulation(rows, bands)
+
+    def _square(self, blocks: Complexes) -> Complexes:
+        return blocks.reshape(-1, self._width, self._width) + np.eye(self._width)
+
+    def _both(self, rows: Indices, s: Complexes) -> Complexes:
+        found = []
+        for piece in in_pieces(len(s), self._cells):
+            logs, blocks = self._conversion(rows[piece], self._at_sidebands(rows[piece], s[piece]))
+            averaged = logs.sum(axis=1)
+            found.append([averaged + log_determinants(self._square(blocks)), averaged])
+        return np.concatenate(found, axis=1)
+
+    def _folded(self, rows: Indices, s: Complexes) -> Complexes:
+        omega = self._omega[rows]
+        return s.real + 1j * np.abs(s.imag - omega * np.round(s.imag / omega))
+
+    def _shares(self, rows: Indices, roots: Complexes) -> tuple[Complexes, Reals]:
+        """A root's sidebands, and each one's share in it: how far it would move, were that sideband alone moved."""
+        h = 1e-7 * (np.abs(roots) + 1e-2 * self._omega[rows])
+        bands = self._at_sidebands(rows, roots + 10 * h)
+        (logs, blocks), (moved_logs, moved) = (
+            self._conversion(rows, bands + k * h[:, None]) for k in (0, 0.01)
+        )
+        square = self._square(blocks)
+        inverse = solved(square, np.broadcast_to(np.eye(self._width), square.shape)).mT.reshape(blocks.shape)
+        shares = np.abs(
+            np.expm1(moved_logs - logs)
+            + ((moved - blocks) * inverse).sum(axis=(2, 3)) * np.exp(moved_logs - logs)
+        )
+        return self._at_sidebands(rows, roots), shares / shares.sum(axis=1, keepdims=True)
+
+    def _beyond(self, rows: Indices, s: Complexes) -> np.ndarray:
+        """Which frequencies lie above the sidebands, where only the averaged circuit is known."""
+        return np.abs(s.imag) > self._sidebands * self._omega[rows]
+
+    # What the checks use
+
+    def follow(self, rows: Indices, seeds: Complexes, *, sign_only: bool = False) -> tuple[Complexes, Reals]:
+        roots, far = np.empty(len(seeds), complex), self._beyond(rows, seeds)
+        roots[far] = self.averaged.follow(rows[far], seeds[far], sign_only=sign_only)[0]
+        roots[~far] = finding.nearest_roots(
+            lambda rows, s: self._both(rows, s)[0],
+            rows[~far],
+            seeds[~far],
+            self._folded,
+            1e-3 * self._omega.min(),
+            sign_only=sign_only,
+        )
+        sizes = np.maximum(np.abs(roots), self._omega[rows])
+        near = np.flatnonzero(~far & np.isfinite(roots) & (not sign_only))
+        for piece in in_pieces(near.size, self._cells) if near.size else ():
+            with np.errstate(all="ignore"):
+                bands, shares = self._shares(rows[near[piece]], roots[near[piece]])
+            own = (np.abs(bands) * shares).sum(axis=1)
+            sizes[near[piece]] = np.where(own > 0, own, sizes[near[piece]])
+        return roots, sizes
+
+    def modes(self, row: int, *, margin: bool) -> Modes:
+        found = self._modes(row, margin)
+        if found.growing.size and self._sidebands < (harmonics := self._arguments[3].harmonics):
+            # Too few sidebands can feign an oscillation, so one counts only if it is also there with more.
+            equations, coefficients, spectra, pump = self._arguments
+            more = min(harmonics, 2 * self._sidebands)
+            finer = PeriodicCircuit(
+                equations, coefficients[[row]], spectra[[row]], pump, more, self._autonomous
+            )
+            if not (second := finer._modes(0, margin)).growing.size:
+                return second
+        return found
+
+    def _modes(self, row: int, margin: bool) -> Modes:
+        omega = self._omega[row]
+        offset, mean = LOSSLESS * omega, self.averaged.modes(row, margin=margin)
+        grid = np.append(np.geomspace(offset / 20, omega / 16, 14), omega * np.arange(2, 9) / 16)
+        swept = finding.sweep(lambda w: self._both(np.full(len(w), row), offset + 1j * w), grid, _POINTS)
+        if swept.omega.size < 3 or swept.omega[-1] < grid[-1]:
+            return Modes(doubt="its sidebands have too many resonances to follow")
+        growing = mean.growing[mean.growing.real > offset]
+        count = round(np.where(growing.imag > 1e-6 * np.abs(growing), 2, 1).sum() - swept.turn / math.pi)
+        if not (count or margin or self._autonomous):
+            return Modes(doubt=mean.doubt)
+
+        def around(seeds: Complexes) -> Complexes:
+            return self.follow(np.full(len(seeds), row), seeds, sign_only=False)[0]
+
+        phase = around(np.array([offset + 0j]))[0] if self._autonomous else np.inf
+        if np.isnan(phase):
+            return Modes(doubt="the mode of its free phase was not found")
+        count -= bool(np.isfinite(phase) and phase.real > offset)
+        seeds = np.concatenate(
+            [1j * swept.dips(_SEEDS + 4 * (count > 0)), mean.roots[: _SEEDS + growing.size]]
+        )
+        roots = around(seeds) if count or margin else np.zeros(0, complex)
+        roots = roots[~(np.abs(roots - phase) < 1e-6 * omega)]
+        if count > 0 and not (roots.real > offset).any():
+            lines = omega * (0.25j * np.arange(3)[:, None] + np.geomspace(LOSSLESS, 10, 37))
+            far = finding.hollows(lambda s: np.subtract(*self._both(np.full(len(s), row), s)), lines)
+            roots = np.append(roots, around(far))
+            roots = roots[~(np.abs(roots - phase) < 1e-6 * omega)]
+        roots = finding.distinct(roots)
+        roots, sizes = self.follow(np.full(roots.size, row), roots)
+        kept = np.isfinite(roots) & ((roots.real < 0) | (roots.real > offset) & (count > 0))
+        roots, sizes = roots[kept], sizes[kept]
+        doubt = mean.doubt
+        if count and not (damping(roots, sizes) < 0).any():
+            doubt = "its loop gain encircles the critical point, but no growing mode was found"
+        return Modes.ranked(roots, sizes, doubt)
+
+    def describe(self, row: int, root: complex) -> tuple[float, list[str]]:
+        rows, roots = np.array([row]), np.array([root])
+        if self._beyond(rows, roots)[0]:
+            return self.averaged.describe(row, root)
+        with np.errstate(all="ignore"):
+            bands, shares = self._shares(rows, roots)
+        main = int(np.nan_to_num(shares[0]).argmax())
+        bands = bands + 1e-7 * self._omega[row]
+        y, b, d = (part[0] for part in self.averaged.parts(rows, bands[:, main]))
+        # That sideband's block of the whole inverse, by Woodbury's identity.
+        square = self._square(self._conversion(rows, bands)[1])
+        own = np.eye(self._width)[None, :, main * len(d) : (main + 1) * len(d)]
+        inverse = solved(y[None], np.eye(len(y))[None])[0]
+        inverse -= inverse @ b @ self._modulation(rows, bands)[0, main] @ solved(square, own)[0] @ d @ inverse
+        return abs(bands[0, main].imag) / (2 * math.pi), self.averaged.taking_part(
+            row, bands[0, main], inverse
+        )
