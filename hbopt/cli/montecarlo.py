@@ -225,7 +225,7 @@ def replay(
         raise InputError("the outcomes of lhs depend on the run's length: give its -n")
     study = common.load_study(
         path, settings, harmonics=harmonics, allow_run=allow_run, devices=devices, written_back=lambda _: None
-    )
+    ).with_stability(stability)
     if netlist is not None and study.circuit is None:
         raise InputError("this study has no netlist of its own to write", study.where())
     if run is not None:

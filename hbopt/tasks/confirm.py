@@ -49,6 +49,13 @@ def confirmed(study: Definition, model: Model, design: Mapping[str, float], foun
     return found.with_stability(verdict)
 
 
+def warn_of(response: Response, *, sought: bool = False) -> None:
+    """Warn of a final design that is unstable, or has other steady states. `sought` says that a stable one was."""
+    if response.stability is not None:
+        advice = "No stable design was found: try other variables, wider bounds or another start"
+        response.stability.warn(advice if sought else "")
+
+
 def _moved(one: Response, other: Response) -> str:
     """The first measure that differs by more than the solver's tolerance could explain."""
     for name, output in one.outputs.items():

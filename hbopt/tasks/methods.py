@@ -4,9 +4,12 @@ from __future__ import annotations
 
 import importlib
 import inspect
+from functools import partial
 from typing import TYPE_CHECKING, Any
 
 from hbopt.errors import InputError, suggest
+from hbopt.tasks.confirm import warn_of
+from hbopt.tasks.stabilize import stable_optimum
 
 if TYPE_CHECKING:
     from hbopt.results import Callback
@@ -58,6 +61,13 @@ def optimize(
     accepted = inspect.signature(function).parameters
     for key in options.keys() - accepted.keys():
         raise InputError(f"the method '{method}' has no option '{key}'{suggest(key, accepted)}")
-    return function(
-        study, method, max_iterations=max_iterations, seed=seed, threads=threads, callback=callback, **options
+    result = stable_optimum(
+        study,
+        partial(function, method=method, seed=seed, threads=threads, **options),
+        by_priority=name == "size",
+        seek=options.get("stabilize", True),
+        max_iterations=max_iterations,
+        callback=callback,
     )
+    warn_of(result.response, sought=result.converged and options.get("stabilize", True))
+    return result

@@ -3,9 +3,9 @@
 from __future__ import annotations
 
 from collections.abc import Sequence
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 from pathlib import Path
-from typing import TYPE_CHECKING, Any
+from typing import TYPE_CHECKING, Any, Self
 
 from hbopt.results import Cell, Figure, Progress, Quantity, Result, Table, Trace
 from hbopt.simulator.stability.verdict import Stability
@@ -57,6 +57,7 @@ class Optimum(Result):
     history: Sequence[Progress] = ()
     message: str = ""
     converged: bool = True
+    parameters: Sequence[str] | None = None  # of the study's model that the search used
 
     title = "Optimization"
 
@@ -79,6 +80,24 @@ class Optimum(Result):
     def stability(self) -> Stability | None:
         """The whole verdict, with the frequency and the devices of an oscillation."""
         return self.response.stability
+
+    def moved(self, design: dict[str, float], response: Response) -> Self:
+        """The result with another design in place of the one at which the search ended."""
+        message = "went back to the last stable step"
+        return replace(self, design=design, response=response, converged=False, message=message)
+
+    def following(self, first: Self, response: Response) -> Self:
+        """This search of a guarded study, as the continuation of `first`. `response` is without the guard."""
+        done = first.history[-1].done if first.history else 0
+        return replace(
+            self,
+            study=first.study,
+            response=response,
+            start_response=first.start_response,
+            iterations=first.iterations + self.iterations,
+            evaluations=first.evaluations + self.evaluations,
+            history=[*first.history, *(replace(step, done=done + step.done) for step in self.history)],
+        )
 
     def save(self, path: str | Path) -> None:
         """Write the netlist with the design's values.

@@ -133,6 +133,7 @@ class LinearEquations:
                 if not is_zero(slope):
                     slopes.append(slope)
                     places.append((k % 2, self._flow[instance.flows[k // 2].column], controls[leaf]))
+        slopes = instance.values.of(slopes) if instance.values else slopes
         return _DeviceSlopes(Formulas(slopes, (), self.coefficients), controls, places)
 
     def tones(self, coefficients: Reals) -> Reals:

@@ -6,7 +6,7 @@ from collections.abc import Iterable
 from dataclasses import dataclass, replace
 from typing import Any
 
-from hbopt.errors import Location, warn
+from hbopt.errors import warn
 from hbopt.results import Table
 from hbopt.units import engineering
 
@@ -69,17 +69,19 @@ class Stability:
     def cause(self) -> str:
         """How an unstable design fails, in words."""
         what = (
-            f"oscillates at {engineering(self.frequency, 'Hz')}" if self.frequency else "runs away or latches"
+            f"oscillates at {engineering(self.frequency, 'Hz')}"
+            if self.frequency
+            else "latches or runs away, by a real pole"
         )
         through = f", through {', '.join(self.devices)}" if self.devices else ""
         return f"{self.state} is unstable: it {what}{through}"
 
-    def warn(self, where: Location | None = None) -> None:
+    def warn(self, advice: str = "") -> None:
         """Warn of an unstable design, and of its other steady states."""
         if self.stable is False:
-            warn(f"{self.cause}. The built circuit will not give these results", where)
+            warn(f"{self.cause}. {advice or 'The built circuit will not give these results'}")
         for text in self.warnings:
-            warn(text, where)
+            warn(text)
 
     def tables(self) -> list[Table]:
         """What a result shows of it: nothing, where no check was called for."""

@@ -42,12 +42,13 @@ class Obstacles:
     """What keeps a spec from being met.
 
     `specs` tells how much it would gain for each unit that another gave way; `bounds` has "min" or "max".
-    `blocked` says that simulations fail close by.
+    `blocked` says that simulations fail close by, and `oscillates` that stability is in the way.
     """
 
     specs: dict[str, float]
     bounds: dict[str, str]
     blocked: bool
+    oscillates: bool = False
 
 
 class _LimitsMet(Exception):

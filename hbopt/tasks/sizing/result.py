@@ -3,14 +3,15 @@
 from __future__ import annotations
 
 from collections.abc import Mapping
-from dataclasses import asdict, dataclass
-from typing import Any
+from dataclasses import asdict, dataclass, replace
+from typing import Any, Self
 
 import numpy as np
 
 from hbopt.models.base import Array
 from hbopt.results import Cell, Figure, Table, Trace, cell_text, labelled
-from hbopt.study.response import quantity
+from hbopt.study.response import Response, quantity
+from hbopt.tasks.guard import GUARD
 from hbopt.tasks.optimum import Optimum
 from hbopt.tasks.sizing.priorities import Obstacles, PriorityStage
 
@@ -79,6 +80,23 @@ class Sizing(Optimum):
             if not verdict.met and (found := self._obstacles.get(verdict.spec))
         ]
 
+    def following(self, first: Self, response: Response) -> Self:
+        """The guard is no spec of the user's, so it has no stage, and is in a spec's way as stability."""
+        obstacles = {
+            name: replace(
+                own, specs={k: x for k, x in own.specs.items() if k != GUARD}, oscillates=GUARD in own.specs
+            )
+            for name, own in self._obstacles.items()
+        }
+        return replace(
+            super().following(first, response),
+            stages=tuple(stage for stage in self.stages if stage.specs != (GUARD,)),
+            failures=first.failures + self.failures,
+            _obstacles=obstacles,
+            _values=np.vstack([first._values, self._values[:, : len(response.values)]]),
+            _shortfalls=np.vstack([first._shortfalls, self._shortfalls[:, :-1]]),
+        )
+
     def to_dict(self) -> dict[str, Any]:
         return super().to_dict() | {
             "gradient": self.gradient,
@@ -120,6 +138,7 @@ class Sizing(Optimum):
             causes = [f"{n} (relax by about {cell_text(quantity(x, units[n]))})" for n, x in amounts.items()]
             causes += [f"{name} at its {side}" for name, side in conflict.bounds.items()]
             causes += ["simulations fail close by"] * self._obstacles[conflict.spec].blocked
+            causes += ["it would oscillate"] * self._obstacles[conflict.spec].oscillates
             first, *more = causes or ["no small change of the variables improves it"]
             rows.append([conflict.spec, quantity(conflict.shortfall, units[conflict.spec]), first])
             rows += [["", "", cause] for cause in more]

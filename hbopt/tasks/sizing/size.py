@@ -181,6 +181,7 @@ class _SizingRun:
             history=self._history,
             message=verdict if status.converged else SEARCH_ENDINGS[status],
             converged=status.converged,
+            parameters=self._space.names,
             gradient=self._gradient,
             stages=tuple(flow.stages),
             failures=tuple(self._failures),

@@ -3,11 +3,14 @@
 from __future__ import annotations
 
 from dataclasses import dataclass
-from typing import TYPE_CHECKING, Any
+from functools import partial
+from typing import TYPE_CHECKING, Any, cast
 
 from hbopt.optimize.common.status import Status
 from hbopt.optimize.newton.descent import ENDINGS
 from hbopt.results import Callback, Figure, Result, Table, Trace
+from hbopt.tasks.confirm import warn_of
+from hbopt.tasks.stabilize import stable_optimum
 from hbopt.tasks.tuning.tune import METHODS, Tuning, tune
 
 if TYPE_CHECKING:
@@ -38,7 +41,10 @@ class Comparison(Result):
     @property
     def best(self) -> Tuning:
         """The tuning with the least error, among those that meet the specs if any does."""
-        return min(self.results.values(), key=lambda result: (not result.specs_met, result.error))
+        return min(
+            self.results.values(),
+            key=lambda result: (not result.specs_met, result.stable is False, result.error),
+        )
 
     @property
     def design(self) -> dict[str, float]:
@@ -75,9 +81,12 @@ def compare_tuning(
     """Tune by Newton, Fletcher-Powell and classical Newton, and plot their errors against the iterations."""
     results = {}
     for method in METHODS:
-        results[method] = tune(
-            study, method, max_iterations=max_iterations, threads=threads, callback=callback
+        search = partial(tune, method=method, threads=threads)
+        results[method] = cast(
+            Tuning, stable_optimum(study, search, max_iterations=max_iterations, callback=callback)
         )
         if results[method].message == ENDINGS[Status.STOPPED]:
             break
-    return Comparison(results)
+    comparison = Comparison(results)
+    warn_of(comparison.best.response, sought=True)
+    return comparison

@@ -10,8 +10,9 @@ from __future__ import annotations
 import fnmatch
 import itertools
 import math
-from collections.abc import Mapping
+from collections.abc import Callable, Mapping
 from dataclasses import dataclass, replace
+from functools import partial
 from typing import TYPE_CHECKING, Any, NamedTuple
 
 import numpy as np
@@ -23,9 +24,11 @@ from hbopt.optimize.common.status import Status
 from hbopt.optimize.newton.descent import ENDINGS
 from hbopt.results import Callback, Cell, Figure, Progress, Quantity, Table
 from hbopt.study.variables import Variable
+from hbopt.tasks.confirm import confirmed, warn_of
+from hbopt.tasks.mirror import PoleMirror
+from hbopt.tasks.stabilize import Stabilizer, stable_optimum
 from hbopt.tasks.tuning.squares import Squares
-from hbopt.tasks.tuning.stability import Stability
-from hbopt.tasks.tuning.tune import Tuner, Tuning, check_tunable
+from hbopt.tasks.tuning.tune import Tuner, Tuning, check_tunable, tune
 
 if TYPE_CHECKING:
     from hbopt.study.definition import Definition
@@ -206,7 +209,7 @@ class _SnapSearch:
         best = min(self.judge(np.array(rows)), key=lambda found: found.rank)
         return self._retuned(best.values, self._snapped) if best.rank < design.rank else design
 
-    def run(self, start: _Design, stable: Stability) -> _Design:
+    def run(self, start: _Design, stable: Callable[[Array], bool]) -> _Design:
         beam, held = [start], np.zeros(start.values.size, bool)
         for k in self._order(start.values):
             if self.stopped:
@@ -256,12 +259,20 @@ def snap(
                 cause = f"no {chosen[variable.name]} value lies within the bounds of '{variable.name}'"
                 raise InputError(cause, study.where("variables", variable.name))
     squares = Squares(study, threads=threads)
-    stable = Stability(study)
+    stabilizer = Stabilizer(study, squares.model)
+
+    def stable(values: Array) -> bool:
+        return study.stability is False or stabilizer.is_stable(space.design(values))
+
     first = Tuner(squares, method, max_iterations, callback)
     values, status = space.start, Status.CONVERGED
     if at is None:
-        x, status = first.tune(stable)
+        x, status = first.tune(PoleMirror(study))
         values = squares.values(x)
+        if status != Status.STOPPED and not stable(values):
+            again = partial(tune, method=method, threads=threads)
+            tuned = stable_optimum(study, again, max_iterations=max_iterations, callback=callback)
+            values = np.array(list(tuned.design.values()))
     tuner = Tuner(squares, method, max_iterations, None)
     search = _SnapSearch(tuner, grids, callback)
     search.stopped = status == Status.STOPPED
@@ -269,8 +280,9 @@ def snap(
     best = search.run(start, stable)
     if not math.isfinite(best.error):
         raise SolveError("no design on preferred values near this one could be simulated")
-    stable.warn_if_unstable(best.values, "snapping")
     before, after = (study.response(squares.model, row) for row in squares.simulate([values, best.values]))
+    after = confirmed(study, squares.model, space.design(best.values), after)
+    warn_of(after, sought=at is None)
     status = Status.STOPPED if search.stopped else status
     return Snapped(
         study=study,

@@ -3,7 +3,7 @@
 from __future__ import annotations
 
 from dataclasses import dataclass, replace
-from typing import TYPE_CHECKING, Any
+from typing import TYPE_CHECKING, Any, Self
 
 import numpy as np
 
@@ -14,9 +14,10 @@ from hbopt.optimize.newton.descent import ENDINGS, SmoothProblem, descend
 from hbopt.optimize.newton.fletcher_powell import fletcher_powell_steps
 from hbopt.optimize.newton.newton_lm import classical_newton_steps, newton_steps
 from hbopt.results import Callback, Progress, Table
+from hbopt.study.response import Response
+from hbopt.tasks.mirror import PoleMirror
 from hbopt.tasks.optimum import Optimum
 from hbopt.tasks.tuning.squares import Squares
-from hbopt.tasks.tuning.stability import Stability
 
 if TYPE_CHECKING:
     from hbopt.study.definition import Definition
@@ -54,6 +55,16 @@ class Tuning(Optimum):
     start_error: float
 
     title = "Tuning"
+
+    def _with_error(self) -> Self:
+        values = np.array([list(self.design.values())])
+        return replace(self, error=float(Squares(self.study).judge(values)[1][0]))
+
+    def moved(self, design: dict[str, float], response: Response) -> Self:
+        return super().moved(design, response)._with_error()
+
+    def following(self, first: Self, response: Response) -> Self:
+        return replace(super().following(first, response), start_error=first.start_error)._with_error()
 
     def to_dict(self) -> dict[str, Any]:
         errors = [step.error for step in self.history]
@@ -152,7 +163,7 @@ class Tuner:
         del self.history[steps:]
         return best, status if status in (Status.STOPPED, Status.ITERATION_LIMIT) else ending
 
-    def tune(self, stable: Stability | None) -> tuple[Array, Status]:
+    def tune(self, mirror: PoleMirror | None) -> tuple[Array, Status]:
         """Report the study's own start, and tune from there. An unstable end gives way to a stable twin."""
         if self.report(self.start):
             return self.start, Status.STOPPED
@@ -161,13 +172,13 @@ class Tuner:
         steps = len(self.history)
         for _ in range(_MIRRORS):
             if (
-                stable is None
+                mirror is None
                 or status != Status.CONVERGED
                 or self.iterations >= self._limit
-                or stable(squares.values(x))
+                or mirror.is_stable(squares.values(x))
             ):
                 break
-            x = np.clip(squares.place(stable.mirrored(squares.values(x))), 0, squares.stretch)
+            x = np.clip(squares.place(mirror.mirrored(squares.values(x))), 0, squares.stretch)
             if not squares(x).defined:
                 break
             self.iterations += 1
@@ -176,7 +187,7 @@ class Tuner:
             else:
                 x, status = self.run(x, spent=self.iterations)
             fails, errors = squares.judge(squares.values(np.array([first[0], x])))
-            if stable(squares.values(x)) and (
+            if mirror.is_stable(squares.values(x)) and (
                 not fails[1] or (fails[0] and errors[1] <= errors[0] + abs(errors[0]))
             ):
                 return x, status
@@ -220,12 +231,10 @@ def tune(
     """
     check_tunable(study)
     squares = Squares(study, gradient, threads)
-    stable = Stability(study)
     tuner = Tuner(squares, method, max_iterations, callback)
     before = study.response(squares.model, squares.responses(tuner.start))
-    x, status = tuner.tune(stable if stabilize else None)
+    x, status = tuner.tune(PoleMirror(study) if stabilize else None)
     squares.warn_of_turns(x)
-    stable.warn_if_unstable(squares.values(x), tuner.method)
     return Tuning(
         study=study,
         method=tuner.method,
@@ -239,4 +248,5 @@ def tune(
         history=tuner.history,
         message="the response meets every target and mask" if tuner.perfect(x) else ENDINGS[status],
         converged=status == Status.CONVERGED,
+        parameters=squares.space.names,
     )

@@ -90,9 +90,7 @@ def test_an_unstable_design_is_never_returned_in_silence(chebyshev):
 
 
 def test_the_comparison_ranks_the_methods_as_the_paper_does(chebyshev):
-    with warnings.catch_warnings():
-        warnings.filterwarnings("ignore", "the design is unstable after classical")
-        comparison = chebyshev.compare_tuning(max_iterations=70)
+    comparison = chebyshev.compare_tuning(max_iterations=70)
     newton, fletcher_powell, classical = comparison.results.values()
     assert newton.iterations < fletcher_powell.iterations < classical.iterations
     assert not classical.converged and classical.error > 10 * newton.error

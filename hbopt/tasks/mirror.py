@@ -1,4 +1,4 @@
-"""Whether a design would oscillate, and the stable design that has the same gain.
+"""The stable design that has the same gain as an unstable one.
 
 A pole and its mirror image in the right half plane give the same gain at every frequency. An active filter
 therefore has unstable designs that meet a gain target as well as the stable one, and the way downhill often
@@ -13,12 +13,11 @@ from typing import TYPE_CHECKING
 
 import numpy as np
 
-from hbopt.errors import HboptError, warn
+from hbopt.errors import HboptError, quiet
 from hbopt.models.base import Array
 from hbopt.simulator.linear import determinant
 from hbopt.simulator.linear.determinant import Complexes, log_determinant, log_product
 from hbopt.simulator.linear.pencil import undriven
-from hbopt.units import engineering
 
 if TYPE_CHECKING:
     from hbopt.study.definition import Definition
@@ -30,13 +29,13 @@ _STAGES = ((0.25, 3), (0.5, 3), (0.75, 3), (1.0, 20))  # how far the poles have 
 _POINTS = 24  # of the sweep, at which polynomials are compared
 
 
-class Stability:
-    """Checks a study's designs where there is a need and a way: in an active, lumped circuit with a sweep."""
+class PoleMirror:
+    """Mirrors the poles of a study's designs, if its circuit is active and lumped, and has a sweep."""
 
     def __init__(self, study: Definition) -> None:
         self._space, self._circuit = study.space, None
         self._known: dict[bytes, Complexes] = {}
-        circuit = None if study.subject.benched else study.circuit
+        circuit = None if study.subject.benched or study.stability is False else study.circuit
         if circuit is not None and (sweep := circuit.ac or circuit.sp or circuit.noise):
             self._omega = 2 * math.pi * np.array([f for f in sweep.frequencies if f > 0])
             if (study.space.min < 0).any() or any(
@@ -50,7 +49,8 @@ class Stability:
         if self._circuit is None:
             return None
         try:
-            return determinant.blocks(undriven(self._circuit.with_values(self._space.design(values))))
+            with quiet():
+                return determinant.blocks(undriven(self._circuit.with_values(self._space.design(values))))
         except HboptError:
             return None
 
@@ -63,8 +63,8 @@ class Stability:
             self._known[key] = poles[poles.real > _MARGINAL * np.abs(poles)]
         return self._known[key]
 
-    def __call__(self, values: Array) -> bool:
-        """False if the design is known to be unstable."""
+    def is_stable(self, values: Array) -> bool:
+        """False if the design has poles to mirror."""
         return not self._growing(values).size
 
     def mirrored(self, values: Array) -> Array:
@@ -95,12 +95,3 @@ class Stability:
                     misfit, u, bounds=(0, 1), x_scale=0.1, ftol=1e-3, xtol=1e-4, max_nfev=most, args=(goal,)
                 ).x
         return self._space.from_unit(u)
-
-    def warn_if_unstable(self, values: Array, maker: str) -> None:
-        if (poles := self._growing(values)).size:
-            pole = poles[poles.real.argmax()]
-            kind = f"poles at {engineering(abs(pole) / (2 * math.pi), 'Hz')}" if pole.imag else "a real pole"
-            warn(
-                f"the design is unstable after {maker}, with {kind} in the right half plane: add a target "
-                "for phase or delay, or try other variables or another start"
-            )
