@@ -15,6 +15,7 @@ from numpy.typing import NDArray
 from hbopt.errors import Location, warn
 from hbopt.models.base import Array, Batch, Model
 from hbopt.models.benches import BenchAtCorner, Benches
+from hbopt.models.choices import Region
 from hbopt.models.circuit import CircuitModel
 from hbopt.netlist import Circuit
 from hbopt.simulator.run.linearized import with_input
@@ -131,7 +132,10 @@ class DesignStability:
         if inner.circuit.hb and isinstance(solver, Solver) and solver.state is not None:
             solver = solver if np.array_equal(solver.predictor.center, row) else solver.started_at(row)
             found = solver.state
-        analysis = StabilityAnalysis(solver.request, row, found, thorough=self._thorough)
+        request = solver.request
+        if not (region := Region(request)).holds(row[None])[0]:  # this design is in other bins or branches
+            request, found = dataclasses.replace(request, circuit=region.circuit_at(row)), None
+        analysis = StabilityAnalysis(request, row, found, thorough=self._thorough)
         self._circuits.append(_Checked(bench, analysis))
         if isinstance(solver, Solver) and found is not None and analysis.start is not None:
             solver = solver.started_at(row, analysis.start)

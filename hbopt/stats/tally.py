@@ -2,7 +2,7 @@
 
 from __future__ import annotations
 
-from collections.abc import Mapping
+from collections.abc import Mapping, Sequence
 from dataclasses import dataclass
 from typing import Any
 
@@ -30,6 +30,7 @@ class ChunkTally:
     series: Array  # (series, outcomes): each spec's margin, then the responses that get a histogram
     moments: Array
     cause: str = ""  # of the first unconverged outcome
+    unstable: Sequence[int] = ()  # the outcomes that have failed for that, whatever their specs say
 
 
 @dataclass(frozen=True, eq=False)

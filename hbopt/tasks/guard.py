@@ -2,6 +2,7 @@
 
 from __future__ import annotations
 
+import copy
 import dataclasses
 from collections.abc import Sequence
 from typing import TYPE_CHECKING, Any
@@ -24,14 +25,23 @@ class Guarded(Model):
     """A model with one more measure, which is above zero where its circuits are stable.
 
     It has two elements: the least damping, and the slowest decay, which alone tells of a real pole that nears
-    the origin. Both are 1 at the values `kept`, and grow slowly beyond. With a `wall`, an unstable row fails.
+    the origin. Both are 1 at the values `kept`, and if `scaled` grow slowly beyond. With a `wall`, an
+    unstable row fails.
     With `linear`, a batch is taken to be outcomes around one design, and only their mean is analysed.
     """
 
     def __init__(
-        self, model: Model, check: DesignStability, kept: Array, *, wall: bool = False, linear: bool = False
+        self,
+        model: Model,
+        check: DesignStability,
+        kept: Array,
+        *,
+        wall: bool = False,
+        scaled: bool = True,
+        linear: bool = False,
     ) -> None:
         self._model, self._check, self._kept, self._wall, self._linear = model, check, kept, wall, linear
+        self._scaled = scaled
         self.parameters, self.nominal, self.corners = model.parameters, model.nominal, model.corners
         self.concurrent, self.perturbation = model.concurrent, model.perturbation
         self.gradient_methods = tuple(method for method in model.gradient_methods if method != "hessian")
@@ -51,19 +61,23 @@ class Guarded(Model):
         batch = self._model.evaluate(x, wrt=wrt, method=method, threads=threads)
         margins, slopes = self._margins(np.asarray(x, float), list(wrt))
         ratios, copies = np.minimum(margins / self._kept, 1e12), self.outputs[GUARD].size // 2
-        values = np.hstack([batch.values, np.tile(np.arcsinh(ratios) / np.arcsinh(1), copies)])
+        shown, rates = ratios, np.ones_like(ratios)
+        if self._scaled:
+            shown, rates = np.arcsinh(ratios) / np.arcsinh(1), 1 / (np.hypot(1, ratios) * np.arcsinh(1))
+        values = np.hstack([batch.values, np.tile(shown, copies)])
         lost = batch.ok & ~((margins > 0) if self._wall else np.isfinite(ratios)).all(axis=1)
         values[lost | ~batch.ok] = np.nan
         gradients = None
         if batch.gradients is not None:
-            slopes = slopes / (self._kept * np.hypot(1, ratios) * np.arcsinh(1))[..., None]
+            slopes = slopes * (rates / self._kept)[..., None]
             gradients = np.hstack([batch.gradients, np.tile(slopes, (1, copies, 1))])
         causes = dict.fromkeys(np.flatnonzero(lost).tolist(), "the design is unstable")
         return Batch(values, batch.ok & ~lost, gradients, failures=batch.failures | causes)
 
     def around(self, center: Array, pilot: Array) -> Model:
-        model = self._model.around(center, pilot)
-        return Guarded(model, self._check, self._kept, wall=self._wall, linear=self._linear)
+        model = copy.copy(self)
+        model._model = self._model.around(center, pilot)
+        return model
 
     def stop(self) -> None:
         self._model.stop()

@@ -135,7 +135,6 @@ def stable_optimum(
     *,
     by_priority: bool = False,
     seek: bool = True,
-    model: Model | None = None,
     max_iterations: int | None,
     callback: Callback | None,
 ) -> Optimum:
@@ -158,7 +157,7 @@ def stable_optimum(
         return study.response(own, own.evaluate(study.point(own, design)[None], threads=1).values[0])
 
     first = search(study, max_iterations=max_iterations, callback=watch)
-    own = model or study.model(first.parameters)
+    own = study.model(first.parameters)
     best = spent = first = judged(first)
     if first.stable is not False or stopped or not seek:
         return first

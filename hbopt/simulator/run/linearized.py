@@ -15,7 +15,7 @@ from hbopt.errors import HboptError, SolveError
 from hbopt.language.tree import Name, Number, Vector
 from hbopt.netlist.cards import Parameter
 from hbopt.simulator.network.equations import DRIVE, Network
-from hbopt.simulator.network.stamping import NeedsBias, stamp
+from hbopt.simulator.network.stamping import stamp
 from hbopt.simulator.run.compiled import CircuitRequest, CompiledCircuit
 from hbopt.simulator.run.measures import Lookup
 from hbopt.simulator.run.point import ITSELF, SweepPoint
@@ -98,10 +98,8 @@ class AtRest(Solution):
 
     def _numbers(self, lookup: Lookup) -> Vector:
         point: SweepPoint = lookup(Name(ITSELF))
-        try:
-            stamp(network := Network(point.space, "ac", np.ones(1)), point.scope)
-        except NeedsBias:
-            stamp(network := Network(point.space, "ac", np.ones(1)), point.scope, point.op.bias)
+        network = Network(point.space, "ac", np.ones(1))
+        stamp(network, point.scope, lambda a, b: point.op.bias(a, b))
         if len(network.states) > _LUMPED * self._room:
             raise TooLarge(self.title, self._thorough)
         equations = LinearEquations(network, point.scope)

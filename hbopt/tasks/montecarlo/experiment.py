@@ -10,9 +10,10 @@ import numpy as np
 
 from hbopt.errors import InputError, warn
 from hbopt.models.base import Array, Batch, Model, Output, count_columns
+from hbopt.models.stability import DesignStability
 from hbopt.stats import Tolerances
 from hbopt.stats.samplers import Sampler
-from hbopt.stats.tally import ChunkTally, Limits
+from hbopt.stats.tally import FAILED, ChunkTally, Limits
 from hbopt.study.specs import Errors
 
 if TYPE_CHECKING:
@@ -71,6 +72,8 @@ class Experiment:
     layout: Layout
     seed: int
     sampler: Sampler
+    #: If there is one, every outcome's stability is checked.
+    check: DesignStability | None = None
 
     @classmethod
     def of(
@@ -104,10 +107,15 @@ class Experiment:
         pilot = replace(self, sampler=Sampler()).rows(range(_PILOT), _PILOT_STREAM)
         return replace(self, model=self.model.around(self.center, pilot))
 
-    def judge(self, start: int, batch: Batch) -> ChunkTally:
-        """Hold the responses of the outcomes from `start` on against the specs."""
+    def judge(self, start: int, rows: Array, batch: Batch) -> ChunkTally:
+        """Hold the outcomes from `start` on against the specs. One that is found unstable fails."""
         cause = batch.failures[min(batch.failures)] if batch.failures else ""
-        return self.layout.limits.summarize(start, batch.values, batch.ok, cause)
+        part = self.layout.limits.summarize(start, batch.values, batch.ok, cause)
+        if self.check is None:
+            return part
+        unstable = np.flatnonzero(batch.ok)[self.check.unstable(rows[batch.ok])]
+        part.status[unstable] = FAILED
+        return replace(part, unstable=(start + unstable).tolist())
 
 
 def require_specs(study: Definition, layout: Layout) -> None:

@@ -6,8 +6,9 @@ import contextlib
 import numbers
 import os
 import time
-from collections.abc import Mapping
+from collections.abc import Callable, Mapping
 from dataclasses import dataclass
+from functools import partial
 from typing import TYPE_CHECKING, Any
 
 import numpy as np
@@ -23,11 +24,13 @@ from hbopt.tasks.arguments import thread_limit, whole_number
 from hbopt.tasks.montecarlo.experiment import Experiment, design_of
 from hbopt.tasks.montecarlo.result import MonteCarlo
 from hbopt.tasks.montecarlo.runs import Folder, Run
+from hbopt.tasks.montecarlo.stability import Screening
 
 if TYPE_CHECKING:
     from hbopt.study.definition import Definition
 
 _DEFAULT_OUTCOMES = 10_000
+_WORST = 8  # specs whose worst outcome is checked for stability
 
 
 def monte_carlo(
@@ -78,7 +81,18 @@ def monte_carlo(
         if store:
             store.describe(run, study, experiment)
         if not run.finished:
-            _advance(run, _Outcomes(experiment, run.kept is not None), store, threads, scheduler, callback)
+            advance = partial(
+                _advance, run, store=store, threads=threads, scheduler=scheduler, callback=callback
+            )
+            if study.stability is not False:
+                _advance_checked(run, study, experiment, advance)
+            elif run.checked == "all":
+                raise InputError(
+                    "the saved run counts unstable outcomes, so it cannot go on without the check"
+                )
+            else:
+                run.checked = "none"
+                advance(experiment)
     _report(run)
     return MonteCarlo(run, study, experiment)
 
@@ -102,22 +116,51 @@ class _Outcomes:
     def __call__(self, chunk: range, threads: int | None) -> tuple[ChunkTally, Array | None]:
         rows = self.experiment.rows(chunk)
         batch = self.model.evaluate(rows, threads=threads)
-        part = self.experiment.judge(chunk.start, batch)
+        part = self.experiment.judge(chunk.start, rows, batch)
         return part, np.column_stack([rows, batch.values, part.status]) if self.keep else None
+
+
+def _advance_checked(
+    run: Run, study: Definition, experiment: Experiment, advance: Callable[[Experiment], None]
+) -> None:
+    """Add outcomes, and check all if a sample or the worst of them show that some are unstable."""
+    began = time.perf_counter()
+    screening = Screening(study, experiment)
+    verdict = screening.check.verdict
+    verdict.warn()
+    run.stable, unstable = verdict.stable, screening.unstable_among(run.first_unstable[:2])
+    if run.checked != "all" and not screening.wants_all:
+        run.checked = "sample" if screening.check.matters or verdict.stable else "none"
+        run.seconds += time.perf_counter() - began
+        advance(screening.experiment)
+        began = time.perf_counter()
+        worst = [k for k in dict.fromkeys(run.tally.by_spec[:, 3].tolist()) if k >= 0]
+        unstable = screening.unstable_among(worst[:_WORST] if screening.check.matters else [])
+        if not len(unstable) or not run.finished:
+            run.seconds += time.perf_counter() - began
+            if len(unstable):
+                warn("some outcomes are unstable, and this run was stopped before they could be counted")
+            return
+    if run.checked != "all":
+        run.begin_again()
+    run.checked, experiment = "all", screening.checking_all(unstable)
+    run.seconds += time.perf_counter() - began
+    advance(experiment)
 
 
 def _advance(
     run: Run,
-    job: _Outcomes,
+    experiment: Experiment,
+    *,
     store: Folder | None,
     threads: int | None,
     scheduler: Any,
     callback: Callback | None,
 ) -> None:
     """Add outcomes until the run is finished or the callback stops it."""
-    job.experiment.rows(range(1))  # a sampler may import its tables, which is no part of the run's time
+    experiment.rows(range(1))  # a sampler may import its tables, which is no part of the run's time
     began, told, whole = time.perf_counter() - run.seconds, -np.inf, True
-    job = _Outcomes(job.experiment.prepared(), job.keep)
+    job = _Outcomes(experiment.prepared(), run.kept is not None)
     work = chunks(run.tally.outcomes, run.target, run.layout.width)
     try:
         with contextlib.closing(spread(job, work, threads, scheduler)) as results:
@@ -162,6 +205,11 @@ def _report(run: Run) -> None:
         warn(
             f"{lost:,} of {tally.outcomes:,} outcomes did not converge and count as not passed; "
             f"the first is outcome {tally.first(UNCONVERGED)[0]}{cause}"
+        )
+    if run.unstable:
+        warn(
+            f"{run.unstable:,} of {tally.outcomes:,} outcomes are unstable and count as failed; "
+            f"the first is outcome {run.first_unstable[0]}"
         )
     if run.precision and tally.outcomes == run.target and not run.precise():
         warn(

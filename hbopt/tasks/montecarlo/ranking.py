@@ -24,6 +24,7 @@ from hbopt.stats.tally import PASSED, UNCONVERGED
 from hbopt.tasks.arguments import thread_limit, whole_number
 from hbopt.tasks.montecarlo.experiment import Experiment, design_of, require_specs
 from hbopt.tasks.montecarlo.result import amount, percent_range
+from hbopt.tasks.montecarlo.stability import screened
 
 if TYPE_CHECKING:
     from hbopt.study.definition import Definition
@@ -55,6 +56,7 @@ def rank_tolerances(
     study = study.with_values(at)
     experiment = Experiment.of(study, seed)
     require_specs(study, experiment.layout)
+    experiment = screened(study, experiment)
     began, sums = time.perf_counter(), _Sums.empty(experiment)
     # Each outcome is simulated once for each tolerance, which makes a chunk that much more work.
     work = chunks(0, n, experiment.layout.width * len(experiment.tolerances.sources))
@@ -107,7 +109,7 @@ class _Held:
     def __call__(self, chunk: range, threads: int | None) -> _Sums:
         experiment, tolerances = self.experiment, self.experiment.tolerances
         rows, sums = experiment.rows(chunk), _Sums.empty(experiment)
-        base = experiment.judge(chunk.start, self.model.evaluate(rows, threads=threads))
+        base = experiment.judge(chunk.start, rows, self.model.evaluate(rows, threads=threads))
         passed, specs = base.status == PASSED, experiment.layout.limits.specs
         sums.outcomes, sums.passed, sums.cause = len(rows), int(passed.sum()), base.cause
         sums.unconverged = int((base.status == UNCONVERGED).sum())
@@ -118,7 +120,7 @@ class _Held:
                 held[:, columns] = nominal * (rows[:, columns] / nominal) ** self.scale
             else:
                 held[:, columns] = nominal + (rows[:, columns] - nominal) * self.scale
-            part = experiment.judge(chunk.start, self.model.evaluate(held, threads=threads))
+            part = experiment.judge(chunk.start, held, self.model.evaluate(held, threads=threads))
             now = part.status == PASSED
             sums.flips[k] = np.count_nonzero(now & ~passed), np.count_nonzero(passed & ~now)
             sums.unconverged_held += int((part.status == UNCONVERGED).sum())

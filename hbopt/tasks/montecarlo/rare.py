@@ -32,6 +32,7 @@ from hbopt.stats.worst_case import OutOfSimulations, Region, failing
 from hbopt.tasks.arguments import thread_limit, whole_number
 from hbopt.tasks.montecarlo.experiment import Experiment, design_of, require_specs
 from hbopt.tasks.montecarlo.rare_result import Estimate, FailureRate
+from hbopt.tasks.montecarlo.stability import with_rare_instability
 
 if TYPE_CHECKING:
     from hbopt.study.definition import Definition
@@ -72,6 +73,7 @@ def failure_rate(
     n, seed = whole_number(n, "the number of simulations", 1000), choose_seed(seed)
     threads = thread_limit(threads)
     study = study.with_values(at)
+    study = with_rare_instability(study, seed)
     experiment = Experiment.of(study, seed)
     require_specs(study, experiment.layout)
     began, regions = time.perf_counter(), list[Region]()

@@ -12,6 +12,7 @@ from hbopt.language.parse import names
 from hbopt.results import Cell, Figure, Quantity, Result, Table
 from hbopt.stats.samplers import Sampler
 from hbopt.tasks.arguments import whole_number
+from hbopt.tasks.confirm import examined
 from hbopt.tasks.montecarlo.experiment import Experiment
 
 if TYPE_CHECKING:
@@ -29,6 +30,8 @@ class Outcome(Result):
     measures : dict
         A number or an array for each measure; NaN unless it `converged`.
     specs_met, converged : bool
+    stable : bool or None
+        None where it cannot be told. `stability` has the whole verdict.
     cause : str
         Why it did not converge; else empty.
     circuit : Circuit or None
@@ -41,12 +44,14 @@ class Outcome(Result):
 
     def __init__(self, study: Definition, experiment: Experiment, outcome: int) -> None:
         row = experiment.rows(range(outcome, outcome + 1))
-        batch = experiment.model.evaluate(row)
+        model, verdict = examined(study, experiment.model, row[0])
+        batch = model.evaluate(row)
         parameters = experiment.model.parameters
         self.title = f"Outcome {outcome} of seed {experiment.seed}"
         self.outcome, self.seed = outcome, experiment.seed
         self._study, self._nominal = study, dict(zip(parameters, experiment.center.tolist(), strict=True))
-        self._response = study.response(experiment.model, batch.values[0])
+        self._response = study.response(experiment.model, batch.values[0]).with_stability(verdict)
+        self.stable, self.stability = verdict.stable, verdict
         self.values: dict[str, float] = dict(zip(parameters, row[0].tolist(), strict=True))
         self.circuit = None
         if study.circuit is not None:

@@ -45,6 +45,10 @@ class MonteCarlo(Result):
         Its 95 % confidence interval.
     outcomes, passed, unconverged : int
         How many were simulated, met every spec, and had no solution. The last do not pass.
+    unstable : int
+        How many were found unstable. They fail, whatever their measures are.
+    stable : bool or None
+        Whether the design itself is stable; None where that cannot be told.
     failures : dict
         For each spec, the converged outcomes that fail it. One that fails two specs counts for both.
     measures : dict
@@ -73,6 +77,7 @@ class MonteCarlo(Result):
         tally = run.tally
         self.outcomes, self.passed = tally.outcomes, tally.count(PASSED)
         self.unconverged = tally.count(UNCONVERGED)
+        self.unstable, self.stable = run.unstable, run.stable
         self.yield_ = self.passed / self.outcomes if self.outcomes else float("nan")
         self.interval = tally.interval()
         self.failures: dict[str, int] = dict(zip(run.layout.specs, tally.by_spec[:, 0].tolist(), strict=True))
@@ -195,6 +200,10 @@ class MonteCarlo(Result):
             "outcomes": self.outcomes,
             "passed": self.passed,
             "unconverged": self.unconverged,
+            "unstable": self.unstable,
+            "stable": self.stable,
+            "stability_checked": self._run.checked,
+            "first_unstable": self._run.first_unstable,
             "yield": self.yield_,
             "interval": list(self.interval),
             "seconds": self.seconds,
@@ -224,6 +233,7 @@ class MonteCarlo(Result):
             ("Outcomes", f"{self.outcomes:,}" + ("" if self.complete else " (stopped early)")),
             ("Passed", self.passed),
             ("Unconverged", self.unconverged),
+            ("Unstable", self._unstable()),
         ]
         for label, status in (("First failed", FAILED), ("First unconverged", UNCONVERGED)):
             if first := tally.first(status)[:5]:
@@ -235,6 +245,15 @@ class MonteCarlo(Result):
             ("Sampler", f"{self.sampler}, seed {self.seed}"),
             ("Time", Quantity(self.seconds, "s")),
         ]
+
+    def _unstable(self) -> Cell:
+        run = self._run
+        if run.checked == "none":
+            return "not checked"
+        if run.unstable:
+            return f"{run.unstable:,}, first {', '.join(map(str, run.first_unstable[:5]))}"
+        doubt = ", as far as can be told" if run.stable is None else ""
+        return ("0" if run.checked == "all" else "none in a sample") + doubt
 
     def _spec_table(self) -> Table:
         specs, layout = self._specs(), self._run.layout

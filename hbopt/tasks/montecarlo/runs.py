@@ -2,7 +2,8 @@
 
 Format 1. `run.json` says what the run is. `state.npz` holds the tally of the outcomes so far, and lists the
 files `outcomes-START.npz` that hold them if they are kept. Each file is replaced whole, and the state last,
-so a run that is cut off at any moment goes on from its latest state.
+so a run that is cut off at any moment goes on from its latest state. A state without the key `stability` is of
+a run whose stability was not checked.
 """
 
 from __future__ import annotations
@@ -14,7 +15,7 @@ import os
 import re
 import time
 from collections.abc import Iterator
-from dataclasses import asdict, dataclass
+from dataclasses import asdict, dataclass, field
 from pathlib import Path
 from typing import TYPE_CHECKING, Any
 
@@ -40,6 +41,8 @@ _SAVE_SECONDS = 1.0
 _SAVE_BYTES = 32 << 20  # of kept outcomes waiting in memory
 _DRAFT = re.compile(r"\.[0-9a-f]{16}\.tmp")  # what a killed write leaves behind
 _FIRST_LOOK = 1024
+_EXAMPLES = 10
+_STABILITY = ("checked", "unstable", "first_unstable", "stable")
 
 
 @dataclass
@@ -60,6 +63,12 @@ class Run:
     seconds: float = 0.0
     #: Where the kept outcomes before those in memory are.
     folder: Folder | None = None
+    #: Whose stability was checked: "all" outcomes', a "sample", or "none". Then the count, and the first few.
+    checked: str = "none"
+    unstable: int = 0
+    first_unstable: list[int] = field(default_factory=list)
+    #: Whether the design itself is stable; None where that is not known.
+    stable: bool | None = None
 
     @classmethod
     def begin(cls, experiment: Experiment, design: dict[str, float], keep: bool) -> Run:
@@ -70,8 +79,17 @@ class Run:
 
     def add(self, part: ChunkTally, outcomes: Array | None) -> None:
         self.tally.add(part)
+        self.unstable += len(part.unstable)
+        self.first_unstable = [*self.first_unstable, *part.unstable[:_EXAMPLES]][:_EXAMPLES]
         if self.kept is not None and outcomes is not None:
             self.kept.append(outcomes)
+
+    def begin_again(self) -> None:
+        """Forget the outcomes, to draw the same ones again and count them anew."""
+        self.tally = Tally(self.layout.limits, self.sampler.replicates)
+        self.kept = None if self.kept is None else []
+        if self.folder:
+            self.folder.begin_again()
 
     def blocks(self) -> Iterator[Array]:
         """All kept outcomes, a block at a time."""
@@ -170,6 +188,9 @@ class Folder:
                     raise ValueError("it belongs to another run")
                 run.tally.restore(state)
                 run.seconds, self._edges = float(state["seconds"]), state["edges"].tolist()
+                if "stability" in state:
+                    saved = json.loads(state["stability"].item())
+                    run.checked, run.unstable, run.first_unstable, run.stable = (saved[k] for k in _STABILITY)
         self._saved = run.tally.outcomes
         return run
 
@@ -206,6 +227,12 @@ class Folder:
             self._write("run.json", text.encode())
         self._header, run.folder = header, self
 
+    def begin_again(self) -> None:
+        (self.path / "state.npz").unlink(
+            missing_ok=True
+        )  # first, as the files that it lists will be replaced
+        self._edges, self._saved = [0], 0
+
     def save(self, run: Run, *, if_due: bool = False) -> None:
         """Write the outcomes in memory, and then the state."""
         waiting = (run.tally.outcomes - self._edges[-1]) * 8 * run.layout.width if run.kept else 0
@@ -219,7 +246,14 @@ class Folder:
             self._write(f"outcomes-{self._edges[-1]:012d}.npz", rows)
             self._edges.append(run.tally.outcomes)
             run.kept.clear()
-        state = _archive(**run.tally.state(), seconds=run.seconds, edges=self._edges, run=self._identity())
+        stability = json.dumps({key: getattr(run, key) for key in _STABILITY})
+        state = _archive(
+            **run.tally.state(),
+            seconds=run.seconds,
+            edges=self._edges,
+            run=self._identity(),
+            stability=stability,
+        )
         self._write("state.npz", state)
         self._saved = run.tally.outcomes
         self._due = time.monotonic() + max(_SAVE_SECONDS, 10 * (time.monotonic() - began))

@@ -7,18 +7,24 @@ import dataclasses
 import warnings
 from typing import TYPE_CHECKING, Any
 
-from hbopt.errors import HboptWarning, InputError, suggest, warn
+from hbopt.errors import HboptWarning, InputError, quiet, suggest, warn
 from hbopt.models.base import Model, count_columns
 from hbopt.models.cluster import ClusterModel, connect
 from hbopt.models.gradients import with_gradients
+from hbopt.models.stability import MarginModel
 from hbopt.optimize.common.status import MESSAGES, Status
 from hbopt.results import Callback, Progress
 from hbopt.stats.samplers import choose_seed
 from hbopt.tasks.arguments import thread_limit, whole_number
+from hbopt.tasks.confirm import examined
+from hbopt.tasks.guard import guarded
 from hbopt.tasks.montecarlo.experiment import Experiment, require_specs
 from hbopt.tasks.montecarlo.monte_carlo import monte_carlo
 from hbopt.tasks.montecarlo.result import MonteCarlo
+from hbopt.tasks.montecarlo.stability import Screening
 from hbopt.tasks.nominal.optimize import nominal_design
+from hbopt.tasks.optimum import Optimum
+from hbopt.tasks.stabilize import Stabilizer, stable_optimum
 from hbopt.tasks.yields.phases import METHODS, YieldSearch
 from hbopt.tasks.yields.result import Centering
 
@@ -28,6 +34,7 @@ if TYPE_CHECKING:
 _ITERATIONS = 400
 _MOST_SLOPES = 2**23  # numbers in the gradients of one default set of outcomes
 _MINIMAX_XTOL = 1e-4  # it is only a start
+_CHECKED_OUTCOMES = 4000  # by default, where each may need a slow check of its stability
 _ENOUGH_BEFORE = 24_000  # outcomes at the start, where it is plainly the worse design
 
 
@@ -35,6 +42,8 @@ def _default_counts(model: Model, variables: int) -> tuple[int, int]:
     """Outcomes to center on and to confirm on. They do not go by the clock: a seed fixes the result."""
     if model.perturbation > Model.perturbation:  # a noisy model is another program, run for each row
         return 128, 1000
+    if isinstance(model, MarginModel):  # each outcome takes a search for its natural frequencies
+        return 256, _CHECKED_OUTCOMES
     samples, outcomes = (4096, 64_000) if model.gradient_methods else (1024, 10_000)
     responses = count_columns(model.outputs)
     return max(min(samples, _MOST_SLOPES // (responses * variables)), 128), outcomes
@@ -92,6 +101,7 @@ def optimize_yield(
     gradient = with_gradients(model, gradient).method
     usual = _default_counts(model, len(space))
     samples = usual[0] if samples is None else whole_number(samples, "the number of samples", 2)
+    counted = outcomes is not None
     outcomes = usual[1] if outcomes is None else whole_number(outcomes, "the number of outcomes")
     limit = _ITERATIONS if max_iterations is None else whole_number(max_iterations, "max_iterations", 0)
     threads = thread_limit(threads)
@@ -100,16 +110,37 @@ def optimize_yield(
     with contextlib.nullcontext() if scheduler is None else connect(scheduler) as client:
         start, minimax = space.design(space.start), None
         if not from_start:
-            minimax = nominal_design(
-                study, model, gradient=gradient, xtol=_MINIMAX_XTOL, threads=threads, callback=relay
-            )
+
+            def nominal(own: Definition, **options: Any) -> Optimum:
+                return nominal_design(
+                    own, own.model(), gradient=gradient, xtol=_MINIMAX_XTOL, threads=threads, **options
+                )
+
+            with quiet():
+                minimax = stable_optimum(study, nominal, max_iterations=None, callback=relay)
             start = minimax.design
-        origin = space.to_unit(list(start.values())).clip(0, 1)
-        shared = model if client is None else ClusterModel(model, client)
-        search = YieldSearch(study, shared, origin, method, gradient, seed, threads, relay, limit)
-        if not relay.stopped:
-            search.run(samples)
-        design = start if (search.u == origin).all() else space.design(space.from_unit(search.u))
+
+        def center(own: Definition, start: dict[str, float]) -> tuple[YieldSearch, dict[str, float]]:
+            origin = space.to_unit(list(start.values())).clip(0, 1)
+            shared = own.model() if client is None else ClusterModel(own.model(), client)
+            search = YieldSearch(own, shared, origin, method, gradient, seed, threads, relay, limit)
+            if not relay.stopped:
+                search.run(samples)
+            return search, start if (search.u == origin).all() else space.design(space.from_unit(search.u))
+
+        search, design = center(study, start)
+        screening = (
+            None if study.stability is False else Screening(study, Experiment.of(study, seed, at=design))
+        )
+        if screening and screening.near and not relay.stopped:
+            # Outcomes would oscillate, so their margin becomes one more spec, linearized about each design.
+            stabilizer, first = Stabilizer(study, model), search
+            origin = (
+                next(filter(stabilizer.is_stable, (design, start)), None) or stabilizer.seek(start) or start
+            )
+            search, design = center(guarded(study, origin, least=0.0, scaled=False, linear=True), origin)
+            search.phases[:0], search.history[:0] = first.phases, first.history
+            outcomes = outcomes if screening.check.is_quick or counted else min(outcomes, _CHECKED_OUTCOMES)
 
         def count(at: dict[str, float], n: int, task: str) -> MonteCarlo:
             watch = relay.named(task)
@@ -129,13 +160,16 @@ def optimize_yield(
     if before.outcomes == after.outcomes and before.passed > after.passed and not relay.stopped:
         design, after, message = start, before, "kept the start: centering found no better design"
     row = study.point(model, design)
+    started, verdict = examined(study, model, row)
     result = Centering(
         study=study,
         method=method,
         gradient=gradient,
         design=design,
         start_design=start,
-        response=study.response(model, model.evaluate(row[None], threads=threads).values[0]),
+        response=study.response(model, started.evaluate(row[None], threads=threads).values[0]).with_stability(
+            verdict
+        ),
         before=before,
         after=after,
         minimax=minimax,
@@ -146,7 +180,8 @@ def optimize_yield(
         seed=seed,
     )
     if not after.passed and not relay.stopped:
-        worst = max(after.failures, key=lambda name: after.failures[name])
+        failures = after.failures | {"stability": after.unstable}
+        worst = max(failures, key=failures.__getitem__)
         warn(
             f"no outcome meets the specs, even after centering; '{worst}' fails most. "
             "Ease the specs, widen the bounds, or start elsewhere"

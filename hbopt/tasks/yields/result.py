@@ -85,6 +85,11 @@ class Centering(Result):
         return self.response.measures
 
     @property
+    def stable(self) -> bool | None:
+        """Whether the nominal circuit at `design` is stable; None where that cannot be told."""
+        return self.response.stable
+
+    @property
     def iterations(self) -> int:
         """The steps of centering."""
         return len(self.history)
@@ -120,6 +125,7 @@ class Centering(Result):
             "outcomes": self.after.outcomes,
             "passed": self.after.passed,
             "unconverged": self.after.unconverged,
+            "unstable": self.after.unstable,
             "failures": self.after.failures,
             "start_design": dict(self.start_design),
             "start_yield": self.start_yield,
@@ -156,6 +162,8 @@ class Centering(Result):
         counts = {name: [run.failures[name] for run in runs] for name in self.after.failures}
         if any(run.unconverged for run in runs):
             counts["(unconverged)"] = [run.unconverged for run in runs]
+        if any(run.unstable for run in runs):
+            counts["(unstable)"] = [run.unstable for run in runs]
         failures: list[list[Cell]] = [
             [name, *(Quantity(count / run.outcomes, "%") for count, run in zip(own, runs, strict=True))]
             for name, own in counts.items()
@@ -166,6 +174,7 @@ class Centering(Result):
             design,
             Table("Failures by spec", ("Spec", "Before", "After"), failures),
             Table("The nominal circuit", specs.columns, specs.rows),
+            *(self.response.stability.tables() if self.response.stability else []),
         ]
 
     def figures(self) -> list[Figure]:
