@@ -16,6 +16,7 @@ from typing import Any, TextIO
 
 from hbopt.errors import Location
 from hbopt.files import protecting, watching
+from hbopt.simulator.balance.progress import reported_to
 
 
 @dataclass
@@ -36,7 +37,7 @@ current: ContextVar[Invocation] = ContextVar("session")
 
 @contextlib.contextmanager
 def session(arguments: list[str]) -> Iterator[None]:
-    """Print each distinct warning as one line. With --json, send stray prints to standard error."""
+    """Print each distinct warning and progress note as a line. With --json, send stray prints to standard error."""
     run = Invocation(arguments, sys.stdout)
 
     def show_warning(message: Warning | str, *_: Any, **__: Any) -> None:
@@ -51,6 +52,7 @@ def session(arguments: list[str]) -> Iterator[None]:
     try:
         with warnings.catch_warnings(), contextlib.redirect_stdout(sys.stderr if quiet else sys.stdout):
             warnings.showwarning = show_warning
+            run.stack.enter_context(reported_to(lambda message: note(f"note: {message}")))
             with watching(run.files.add), protecting(lambda: run.files), run.stack:
                 yield
     finally:

@@ -15,12 +15,15 @@ from hbopt.errors import InputError, warn
 from hbopt.language.tree import FREQUENCY, Vector
 from hbopt.netlist import cards
 from hbopt.simulator.balance.equations import Balance, Stage
+from hbopt.simulator.balance.progress import announce
 from hbopt.simulator.network.bands import Arrays
 from hbopt.simulator.network.elimination import combine
 from hbopt.simulator.network.equations import Combination, Network, difference
 from hbopt.simulator.network.parameters import ParameterScope
 from hbopt.simulator.network.spectrum import Spectrum
 from hbopt.simulator.network.stamping import stamp
+
+_LONG = 100_000  # elements times frequencies: some tens of seconds
 
 
 class Tap(NamedTuple):
@@ -50,6 +53,10 @@ class Harmonic:
             self.spectrum = lines = Spectrum(
                 [space.nominal.number(f) for f in tones], card.harmonics, card.max_order
             )
+            if (elements := len(scope.circuit.elements)) * len(lines) > _LONG:
+                announce(
+                    f"harmonic balance of {elements:,} elements at {len(lines):,} frequencies may take minutes"
+                )
             self.network = Network(space, "hb", lines.frequencies, lines, tones)
             stamp(self.network, scope)
             if probe:

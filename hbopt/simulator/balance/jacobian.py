@@ -36,14 +36,14 @@ def check_memory(size: float, what: str) -> None:
         )
 
 
-def _may_be_sparse(unknowns: int, width: int) -> bool:
+def may_be_sparse(unknowns: int, width: int) -> bool:
     """Whether factors by blocks could pay. They do not pivot between blocks, so small matrices stay whole."""
     return unknowns > 8 and unknowns * width > 200
 
 
 def may_pivot_on_diagonal(unknowns: int, width: int) -> bool:
     """Whether the order of the equations may matter: sparse factors take their pivots from the diagonal."""
-    return _may_be_sparse(unknowns, width) or (unknowns > 1 and unknowns * width > ALWAYS_FACTORED)
+    return may_be_sparse(unknowns, width) or (unknowns > 1 and unknowns * width > ALWAYS_FACTORED)
 
 
 class Jacobian:
@@ -64,7 +64,7 @@ class Jacobian:
         self._unknowns, self._width, self._linear, self._parts = unknowns, width, linear, parts
         self._pairs = list(dict.fromkeys([*linear, *parts]))
         self._residual_cost = residual_cost
-        budget = unknowns**3 // 36 if _may_be_sparse(unknowns, width) else 0
+        budget = unknowns**3 // 36 if may_be_sparse(unknowns, width) else 0
         self._pattern = Pattern(minimum_degree(unknowns, self._pairs, budget))
 
     def _factor_cost(self, width: int) -> int:

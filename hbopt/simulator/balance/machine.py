@@ -2,6 +2,7 @@
 
 from __future__ import annotations
 
+import contextlib
 import os
 import threading
 from collections.abc import Sequence
@@ -11,15 +12,17 @@ from typing import Any, NamedTuple
 import numpy as np
 
 from hbopt._kernels import engine
-from hbopt._kernels.layout import BAD_PIVOT, CHECK, RUN, SOLVED, Floats, Integers, Predictor, Program
+from hbopt._kernels.layout import BAD_PIVOT, CHECK, RUN, SOLVED, Floats, Integers, Predictor, Program, Work
 from hbopt._kernels.tables import Fault
 from hbopt.compiler.assemble import Assembler
 from hbopt.compiler.graph import Expr, Scalar
 from hbopt.errors import InputError, SolveError
 from hbopt.simulator.balance.equations import Balance, Stage
 from hbopt.simulator.balance.jacobian import CELL_BYTES, check_memory
+from hbopt.simulator.balance.progress import ticking
 
 TIGHT = 1e-11  # the relative error of the unknowns at which Newton's method stops
+_WAITING = -1  # the status of a row that the engine has not come to
 _GROUP = 8  # rows that may share lanes in any build; pieces of work never cut through such a group
 _PIECE = 3_000_000  # operations that are worth handing to another thread
 
@@ -77,6 +80,21 @@ class EngineRun(NamedTuple):
         return self.faults[:, 0] == SOLVED
 
 
+def _progress(found: EngineRun, busy: Sequence[tuple[Any, Work]]) -> str:
+    """How far a run has come, in words."""
+    work = Work(*sum((np.subtract(runner.counts(), before) for runner, before in busy), np.array(Work())))
+    done, rows = np.count_nonzero(found.faults[:, 0] != _WAITING), len(found.faults)
+    counts = {
+        "periods of a transient": work.periods,
+        "Newton steps": work.factorizations,
+        "GMRES iterations": work.products,
+    }
+    parts = [f"{done:,} of {rows:,} points"] * (rows > 1) + [
+        f"{what}: {n:,}" for what, n in counts.items() if n
+    ]
+    return "; ".join(["still solving", *parts])
+
+
 class Machine:
     """The engine, loaded with one program and one predictor. Any thread may call it: each call borrows a workspace."""
 
@@ -100,7 +118,7 @@ class Machine:
         size = sum(plan.unknowns * (2 * plan.frequencies - 1) for plan in program.balances)
         found = EngineRun(
             np.empty((rows, len(program.outputs))),
-            np.zeros((rows, len(Fault._fields)), dtype=np.int32),
+            np.full((rows, len(Fault._fields)), _WAITING, dtype=np.int32),
             np.empty((rows, size)) if solutions else None,
         )
         workers = count_threads(threads)
@@ -114,6 +132,8 @@ class Machine:
         pieces = iter([slice(*pair) for pair in zip(starts, [*starts[1:], rows], strict=False)])
         cancelled = np.zeros(1, dtype=np.int32)
         errors: list[BaseException] = []
+        busy: list[tuple[Any, Work]] = []  # each workspace, with what it had done before
+        watched = rows * self.compiled.cost > _PIECE
 
         def work() -> None:
             try:
@@ -121,6 +141,8 @@ class Machine:
                     runner = self.idle.pop()
                 except IndexError:
                     runner = self.runner()
+                if watched:
+                    busy.append((runner, runner.counts()))
                 for piece in pieces:
                     kept = None if found.solutions is None else found.solutions[piece]
                     runner.run(x[piece], found.values[piece], found.faults[piece], cancelled, kept)
@@ -134,9 +156,10 @@ class Machine:
         try:
             for helper in helpers:
                 helper.start()
-            work()
-            for helper in helpers:
-                helper.join()
+            with ticking(lambda: _progress(found, busy)) if watched else contextlib.nullcontext():
+                work()
+                for helper in helpers:
+                    helper.join()
             if cancelled[0]:
                 raise errors[0] if errors else SolveError("the simulation was stopped")
         finally:

@@ -36,8 +36,8 @@ if TYPE_CHECKING:
 MATTERS = 1e-2  # of a measure, or of the largest line of a spectrum; about 0.09 dB
 _ENOUGH = 5e-4
 NEGLIGIBLE_TAIL = 2e-5
-_CHECK_COST, _AUTO_COST = 3e8, 2e10  # operations in one factorization
-_MOST_HARMONICS = 512
+_CHECK_COST, _AUTO_COST = 3e8, 2e10  # operations in one Newton step
+_MOST_HARMONICS = 2048
 _DECIBELS = r"db|dbm|log10|ip2|ip3|p1db"
 
 
@@ -170,9 +170,19 @@ class Trial:
     def counts(self) -> str:
         return ",".join(map(str, self.circuit.hb.harmonics if self.circuit.hb else ()))
 
+    def growth(self, coarser: Trial) -> float:
+        """The largest factor by which a tone has more harmonics than in another solution."""
+        assert self.circuit.hb is not None and coarser.circuit.hb is not None
+        return float(np.divide(self.circuit.hb.harmonics, coarser.circuit.hb.harmonics).max())
+
     def refined(self) -> tuple[Trial, float]:
-        """The solution with as many harmonics as the measures need, and its estimated relative error."""
-        trial, error = self, float(self.tails.max())
+        """The solution with as many harmonics as the measures need, and its estimated relative error.
+
+        Two coarse solutions may agree by chance. So a change counts as no less than the one before it would have
+        shrunk to, if errors fell with the cube of the harmonics; the first has the tails in place of that.
+        """
+        trial = self
+        error = change = float(self.tails.max())
         while trial.tails.max() >= NEGLIGIBLE_TAIL:
             if (finer := trial.finer(_AUTO_COST)) is None:
                 assert trial.circuit.hb is not None
@@ -183,7 +193,8 @@ class Trial:
                 )
                 break
             with np.errstate(invalid="ignore"):
-                trial, error = finer, trial.change(finer).size
+                expected, change = change / finer.growth(trial) ** 3, trial.change(finer).size
+            trial, error = finer, max(change, expected)
             if error < _ENOUGH:
                 break
         return trial, error
