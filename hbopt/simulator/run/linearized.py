@@ -20,7 +20,7 @@ from hbopt.simulator.run.compiled import CircuitRequest, CompiledCircuit
 from hbopt.simulator.run.measures import Lookup
 from hbopt.simulator.run.point import ITSELF, SweepPoint
 from hbopt.simulator.run.solver import Solver
-from hbopt.simulator.run.switching_on import switch_on
+from hbopt.simulator.run.switching_on import SwitchedOn, switch_on
 from hbopt.simulator.stability.constant import ConstantCircuit
 from hbopt.simulator.stability.equations import LinearEquations
 from hbopt.simulator.stability.matrices import Reals
@@ -50,6 +50,11 @@ def with_input(circuit: Circuit, name: str) -> Circuit:
     circuit = circuit.copy()
     circuit.params[name] = Parameter(name, Number(1.0))
     return circuit
+
+
+def oscillates(circuit: Circuit) -> bool:
+    """Whether the circuit is meant to, so that its operating point has to be unstable."""
+    return circuit.hb is not None and circuit.hb.oscillator is not None
 
 
 class Solution(ABC):
@@ -138,6 +143,7 @@ class Running(Solution):
         self, request: CircuitRequest, at: Sequence[float], thorough: bool, found: Reals | None
     ) -> None:
         _sidebands(count_nonlinear(request.circuit.elements.values()), 1, thorough)
+        self._free = oscillates(request.circuit)
         driven = dataclasses.replace(
             request,
             circuit=with_input(request.circuit, DRIVE),
@@ -145,9 +151,11 @@ class Running(Solution):
             nominal=[*request.nominal, 1.0],
         )
         super().__init__(driven, [*at, 1.0], thorough)
-        self._at, self.switched_on = np.array([*at, 1.0]), switch_on(self._solver.compiled, found)
-        reached = self.switched_on.state
-        self._solver = self._solver.started_at(self._at, found if reached is None else reached)
+        self._at, self.switched_on = np.array([*at, 1.0]), SwitchedOn()
+        if not self._free:
+            self.switched_on = switch_on(self._solver.compiled, found)
+            reached = self.switched_on.state
+            self._solver = self._solver.started_at(self._at, found if reached is None else reached)
         spectra = self._split(self._solve(self._at[None])[0])[1][0]
         self.pump = Pump(self._lines, spectra) if self.equations.flows and len(spectra) else None
         if self.pump and self.pump.rough:
@@ -166,14 +174,14 @@ class Running(Solution):
     def _about(self, values: Reals) -> Linearization:
         assert self.pump is not None
         sidebands = min(self._sidebands, max(self.pump.harmonics, _FEWEST_SIDEBANDS))
-        return PeriodicCircuit(self.equations, *self._split(values), self.pump, sidebands, False)
+        return PeriodicCircuit(self.equations, *self._split(values), self.pump, sidebands, self._free)
 
     def _numbers(self, lookup: Lookup) -> Vector:
         point: SweepPoint = lookup(Name(ITSELF))
         harmonic = point.hb
         network = harmonic.network
         count = _sidebands(len(network.controls), len(network.states), self._thorough)
-        equations = LinearEquations(network, point.scope)
+        equations = LinearEquations(network, point.scope, probed=self._free)
         if "equations" not in vars(self):
             self.equations, self._sidebands, self._lines = equations, count, harmonic.spectrum
         controls = harmonic.inner().items[: equations.controls]

@@ -13,7 +13,7 @@ from numpy.typing import NDArray
 from hbopt.errors import HboptError, quiet
 from hbopt.simulator.network.parameters import ParameterScope
 from hbopt.simulator.run.compiled import CircuitRequest
-from hbopt.simulator.run.linearized import AtRest, Running, Solution, TooLarge
+from hbopt.simulator.run.linearized import AtRest, Running, Solution, TooLarge, oscillates
 from hbopt.simulator.run.sweep import Sweep
 from hbopt.simulator.stability.matrices import Complexes, Reals
 from hbopt.simulator.stability.modes import Modes, damping
@@ -93,7 +93,7 @@ class StabilityAnalysis:
         pumped = circuit.hb and (not passive or any(e.device == "diode" for e in circuit.elements.values()))
         solutions, doubts = list[Solution](), list[str]()
         at, found = [*self.at, *first], None if self._steps else self._found
-        for kind in [AtRest] * (not passive) + [Running] * bool(pumped):
+        for kind in [AtRest] * (not passive and not oscillates(circuit)) + [Running] * bool(pumped):
             try:
                 with quiet():
                     solution = kind(request, at, self._thorough, *[found] * (kind is Running))

@@ -49,13 +49,18 @@ class LinearEquations:
     """The matrices of a network, whose numbers follow from the `coefficients` of a row.
 
     `system` is [[Y, B], [D, 0]]. `currents` gives the current into every terminal, from x and f. `reference`
-    is Y with resistors in place of the active elements; a lumped network needs none.
+    is Y with resistors in place of the active elements; a lumped network needs none. The last unknown of a
+    `probed` network is the current in an oscillator's probe, which is no part of the circuit.
     """
 
-    def __init__(self, network: Network, scope: ParameterScope) -> None:
+    def __init__(self, network: Network, scope: ParameterScope, *, probed: bool = False) -> None:
         self.coefficients, self._network = Coefficients(), network
-        self.size, self.flows, self.controls = len(network.states), len(network.flows), len(network.controls)
-        self._place = {state: k for k, state in enumerate(network.states)}
+        self.size, self.flows, self.controls = (
+            len(network.states) - probed,
+            len(network.flows),
+            len(network.controls),
+        )
+        self._place = {state: k for k, state in enumerate(network.states[: self.size])}
         self._control = {column: k for k, column in enumerate(network.controls.values())}
         self._flow = {flow.column: k for k, flow in enumerate(network.flows)}
         columns = self._place | {column: self.size + k for column, k in self._flow.items()}
@@ -64,7 +69,7 @@ class LinearEquations:
             (rows[row], columns[column]): -z if row in self._control else z
             for row, own in network.rows.items()
             for column, z in own.items()
-            if column in columns
+            if row in rows and column in columns
         }
         self.system = self._matrix(entries, self.size + self.controls, self.size + self.flows)
         self.is_lumped = self.system.is_lumped and all(
@@ -86,7 +91,7 @@ class LinearEquations:
     def _members(self, scope: ParameterScope) -> list[Member]:
         network, outer = self._network, set(self._network.nodes.values())
         inside: dict[str, list[int]] = {}
-        for state in network.states:
+        for state in self._place:
             if state not in outer:
                 inside.setdefault(network.labels[state].rpartition(" in ")[2], []).append(state)
         members, first = [], 0
