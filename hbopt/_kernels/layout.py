@@ -124,6 +124,7 @@ class BalancePlan:
     terms: Sequence[tables.Term]
     slopes: Sequence[tables.Slope]
     previous: int  # the balance whose solution is a good start, or -1
+    start: Sequence[float]  # the unknowns at DC from which to look for a solution; empty for none
 
 
 @dataclass(frozen=True)

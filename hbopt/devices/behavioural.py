@@ -85,15 +85,16 @@ def bcurrent(d: Builder, p: Params) -> None:
         d.resistor(a, b, p.rpar / p.m, kelvin(d, p))
 
 
+_FOR_TRANSIENTS = frozenset({"ic", "tripdv", "tripdt"})
 _DRIFT = {"tc1": 0.0, "tc2": 0.0, "reciproctc": 0.0, **THERMAL}
 
-register(Device("bvoltage", ("plus", "minus"), bvoltage, _DRIFT))
+register(Device("bvoltage", ("plus", "minus"), bvoltage, _DRIFT, harmless=_FOR_TRANSIENTS))
 register(
     Device(
         "bcurrent",
         ("plus", "minus"),
         bcurrent,
         _DRIFT | {"m": 1.0, "rpar": 0.0, "cpar": 0.0, "noisy": 0.0},
-        harmless=frozenset({"ic"}),
+        harmless=_FOR_TRANSIENTS,
     )
 )

@@ -26,7 +26,7 @@ DEFAULT_HARMONICS = 10
 READ_EARLIER = (*PARAM_CARDS, *HDL_CARDS, ".func", ".function", ".global")
 SKIPPED = (
     ".print", ".plot", ".probe", ".save", ".width", ".meas", ".measure", ".four", ".fft", ".backanno",
-    ".title", ".tran", ".tf", ".sens", ".pz", ".disto", ".net", ".wave", ".ic", ".nodeset", ".dcvolt",
+    ".title", ".tran", ".tf", ".sens", ".pz", ".disto", ".net", ".wave", ".ic", ".dcvolt",
     ".csparam", ".result", ".graph", ".watch", ".protect", ".unprotect", ".prot", ".unprot", ".pss",
     ".savebias", ".loadbias",
 )  # fmt: skip
@@ -316,7 +316,7 @@ def read_geometry_options(top: Scope) -> None:
 def check_supported(card: Card) -> None:
     """Refuse a dot card that `Analyses` does not read."""
     if card.keyword not in _READERS:
-        known = [*_READERS, *READ_EARLIER, *SKIPPED, ".model", ".subckt", ".include"]
+        known = [*_READERS, *READ_EARLIER, *SKIPPED, ".nodeset", ".model", ".subckt", ".include"]
         close = difflib.get_close_matches(card.keyword[:40], known, 1, 0.75)
         hint = f"; did you mean '{close[0]}'?" if close else ""
         raise InputError(f"the card {card.keyword[:40]} is not supported{hint}", card.where)

@@ -168,6 +168,7 @@ class Netlist:
     step: StepCard | None = None  # the first sweep, which varies fastest
     outer_steps: tuple[StepCard, ...] = ()  # those around it
     gmin: float = GMIN
+    nodesets: dict[tuple[str, str], Tree] = field(default_factory=dict)  # volts between two nodes
     choices: list[Choice] = field(default_factory=list, compare=False)
     hbac: SidebandSweep | None = None
     hbnoise: SidebandSweep | None = None

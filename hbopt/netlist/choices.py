@@ -67,7 +67,7 @@ def chosen_anew(
     after = read(pinned := {**pinned, **moved})
     tables = {
         table: _merged(*(getattr(netlist, table) for netlist in (before, changed, after)))
-        for table in ("params", "models", "elements", "spreads")
+        for table in ("params", "models", "elements", "spreads", "nodesets")
     }
     return replace(changed, choices=after.choices, **tables), pinned
 

@@ -99,6 +99,7 @@ class Circuit:
     outer_steps = _Field[tuple[StepCard, ...]]()
     steps = _Field[tuple[StepCard, ...]]()
     gmin = _Field[float]()
+    nodesets = _Field[dict[tuple[str, str], Tree]]()
 
     def __init__(self, title: str = "") -> None:
         self.path: Path | None = None

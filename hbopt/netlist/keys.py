@@ -19,6 +19,7 @@ _IGNORED = {
     "diode": ("gap1", "gap2", "xw", "minr"),
     "bjt": ("gap1", "gap2", "dcap", "ibc"),
 }
+_LOST_EXPONENT = re.compile(r"-?[0-9]*\.[0-9]*-[0-9]+")
 _NUMERIC = re.compile(r"[-+.0-9{']")
 
 
@@ -79,7 +80,11 @@ def read_key(
         scanner.skip()
         return {word: WrittenValue(Number(1.0), scanner.taken, scanner.taken)}
     if key:
-        return {key: scanner.assignment()}
+        value = scanner.assignment()
+        if _LOST_EXPONENT.fullmatch(written := scanner.text[value.start : value.end]):
+            cause = f"{word}={written} is read as a difference, and by ngspice as its first number: is an 'e' missing?"
+            notes.warn(cause, scanner.card.where)
+        return {key: value}
     if word == "noiseless" and "noisy" in devices[0].params:
         value = WrittenValue(Number(0.0), scanner.start, scanner.end)
         scanner.skip()

@@ -35,6 +35,7 @@ from hbopt.netlist.dialects import check_call, check_temperatures
 from hbopt.netlist.draws import draw_for_each_use
 from hbopt.netlist.elements import read_element
 from hbopt.netlist.models import find_model
+from hbopt.netlist.nodesets import read_nodesets
 from hbopt.netlist.scan import Card
 from hbopt.netlist.scope import UNIT_DRAWS, Expansion, Scope, times
 from hbopt.netlist.values import Nominal
@@ -77,6 +78,8 @@ def _flatten(deck: Deck, name: str, networks: Mapping[str, Any], pinned: Mapping
         _define(scope, key, setting, scope)
     read_geometry_options(scope)
     controls = _expand(scope)
+    for inner, card in shared.nodesets:
+        read_nodesets(inner, card)
     _add_unused_models(scope)
     draw_for_each_use(netlist, shared.random)
     Analyses(scope).read(controls)
@@ -135,6 +138,8 @@ def _expand(scope: Scope) -> list[Card]:
                 )
         elif keyword == ".title":
             scope.shared.netlist.title = " ".join(card.text.split()[1:])
+        elif keyword == ".nodeset":
+            scope.shared.nodesets.append((scope, card))
         elif keyword in SKIPPED:
             scope.notes.skip(keyword)
         else:

@@ -74,6 +74,7 @@ class Expansion:
     def __post_init__(self) -> None:
         self.modules = Modules(self.deck)
 
+    nodesets: list[tuple[Scope, Card]] = field(default_factory=list)  # to be read after the elements
     has_functions: bool = False
     scale: float = 1.0  # metres in a unit of the elements' sizes
     wnflag: float = 1.0  # whether bins go by the width of one finger
@@ -132,7 +133,7 @@ class Scope:
         if branch not in self._holds:
             where = branch.card.where
             with reading(branch.card):
-                condition = self._without_draws(branch.condition)
+                condition = self.without_draws(branch.condition)
                 holds = self._holds[branch] = bool(
                     self.shared.nominal.finite(condition, "the condition", where)
                 )
@@ -141,14 +142,15 @@ class Scope:
                 self.shared.netlist.choices.append(Choice(condition, holds, what, where))
         return self._holds[branch]
 
-    def _without_draws(self, tree: Tree) -> Tree:
+    def without_draws(self, tree: Tree) -> Tree:
+        """As `bind`, with each random function at its nominal value."""
         return _Binder(self, "", None, False).bind(tree, _Frame(self, {}, ()), 0)
 
     def number(self, tree: Tree) -> float:
         """The nominal value of an expression as it is written here."""
         if isinstance(tree, Number):
             return tree.value
-        return self.shared.nominal.finite(self._without_draws(tree), "a value", None)
+        return self.shared.nominal.finite(self.without_draws(tree), "a value", None)
 
     def models(self, name: str) -> list[Card]:
         """The `.model` cards of this name in this scope's own block."""

@@ -22,6 +22,7 @@ _KEYWORDS = frozenset(
     ("dc", "ac", "sin", "sine", "pulse", "pwl", "distof1", "distof2", "portnum", "port", "z0", "endrepeat"),
 ).union(_NOT_PERIODIC)
 _MAX_POLY_ORDER = 50
+_BARE_POLY = re.compile(r"(?<!\S)[^\s=]+(?!\S)")  # after a node called poly come only another and the gain
 
 
 def independent(draft: ElementDraft) -> None:
@@ -140,7 +141,9 @@ def controlled(draft: ElementDraft) -> None:
             scanner.assignment() if scanner.assigned and form == word else _braced(scanner, len(form))
         )
         draft.behave(nonlinear, _table(scanner, expression.tree) if form == "table" else expression.tree)
-    elif word == "poly" and (marked or letter in "fh"):
+    elif word == "poly" and (
+        marked or letter in "fh" or len(_BARE_POLY.findall(scanner.text, scanner.end)) > 2
+    ):
         scanner.skip()
         count = scanner.value("the number of controls").tree
         if not isinstance(count, Number) or count.value % 1 or count.value < 1:

@@ -71,6 +71,10 @@ class Writer:
             [self.param(param) for param in netlist.params.values()],
             [self.element(element) for element in netlist.elements.values()],
             [self.model(model) for model in netlist.models.values()],
+            [
+                f".nodeset v({a if b == GROUND else f'{a},{b}'})={self.value(volts)}"
+                for (a, b), volts in netlist.nodesets.items()
+            ],
             [self.analysis(field) for field in ANALYSES],
         ]
         body = "\n\n".join("\n".join(filter(None, group)) for group in groups if any(group))

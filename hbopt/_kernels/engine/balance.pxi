@@ -75,6 +75,7 @@ ctypedef struct Balance:
     vd* x
     vd* step
     vd* best
+    double* start       # where .nodeset puts the unknowns at DC, or NULL
     vd* saved           # three solutions that continuation returns to
     vd* adjoint
     vd* history

@@ -51,6 +51,17 @@ cdef bint follow(Balance* hb, Path path) noexcept nogil:
     return solved
 
 
+cdef bint solve_from_start(Balance* hb, bint thorough) noexcept nogil:
+    """At DC, from rest or from where .nodeset says. From there the path comes first, as it stays near."""
+    cdef int u, attempt
+    for attempt in range(1 + thorough):
+        for u in range(hb.unknowns):
+            hb.x[u] = splat(0 if hb.start == NULL else hb.start[u])
+        if track(hb) if (attempt == 0) == (hb.start != NULL) else settle(hb, 100, hb.tolerance):
+            return True
+    return False
+
+
 cdef bint solve_from_rest(Balance* hb) noexcept nogil:
     clear(hb.x, hb.size)
     if follow(hb, SHUNTS_DOWN):
@@ -62,15 +73,15 @@ cdef bint solve_from_rest(Balance* hb) noexcept nogil:
 cdef bint solve_off_zero(Balance* hb) noexcept nogil:
     """For devices that have no value or no slope at rest: start from the circuit without them, or just beside it."""
     cdef int attempt, u
-    for attempt in range(3):
+    for attempt in range(6):
         clear(hb.x, hb.size)
         hb.absent, hb.shunt = True, 1e-9
         settle(hb, 1, 0)
         hb.absent, hb.shunt = False, 0
-        for u in range(hb.unknowns if attempt else 0):
+        for u in range(hb.unknowns if attempt % 3 else 0):
             hb.x[u * hb.width] = vwhere(vless(vabs(hb.x[u * hb.width]), splat(1e3)), hb.x[u * hb.width], splat(0))
-            hb.x[u * hb.width] = hb.x[u * hb.width] + (0.01 if attempt == 1 else -0.01)
-        if settle(hb, 100, hb.tolerance):
+            hb.x[u * hb.width] = hb.x[u * hb.width] + (0.01 if attempt % 3 == 1 else -0.01)
+        if settle(hb, 100, hb.tolerance) if attempt < 3 else track(hb):
             return True
     return False
 
@@ -82,8 +93,7 @@ cdef bint find_bias(Balance* hb, bint thorough) noexcept nogil:
     cdef bint biased
     hb.reached = 0
     use_frequencies(hb, False)
-    clear(hb.x, hb.size)
-    biased = settle(hb, 100, hb.tolerance) or (thorough and (solve_from_rest(hb) or solve_off_zero(hb)))
+    biased = solve_from_start(hb, thorough) or (thorough and (solve_from_rest(hb) or solve_off_zero(hb)))
     use_frequencies(hb, True)
     if hb.stride > 1:
         hb.reached = 0

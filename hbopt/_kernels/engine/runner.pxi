@@ -188,6 +188,7 @@ cdef class Runner:
         hb.differences = <int*>self.table(plan.transform.differences, np.int32)
         hb.sums = <int*>self.table(plan.transform.sums, np.int32)
         hb.twiddles = <double*>self.table(plan.transform.twiddles, np.complex128)
+        hb.start = <double*>self.table(plan.start, np.float64) if plan.start else NULL
         hb.bins = <Bin*>self.table(plan.transform.bins, None)
         at = plan.spectra
         hb.omega, hb.sources, hb.w = memory + <int>at.omega, memory + <int>at.sources, memory + <int>at.w

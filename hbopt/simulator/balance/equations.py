@@ -37,6 +37,7 @@ class Balance:
 
     def __init__(self, network: Network, spectrum: Spectrum, title: str) -> None:
         self.network, self.title = network, title
+        self.start: Sequence[float] = ()  # of the unknowns at DC, if `.nodeset` gives one
         controls = list(network.controls.values())
         self.bands = split(network, network.states, _MOST_FILL if len(controls) > _FEW_CONTROLS else math.inf)
         retained = sorted({column for band in self.bands for column in band.elimination.retained})
@@ -185,4 +186,5 @@ class Stage:
             terms=devices.terms,
             slopes=devices.slopes,
             previous=self._previous,
+            start=balance.start,
         )

@@ -15,6 +15,7 @@ from hbopt.errors import InputError, warn
 from hbopt.language.tree import FREQUENCY, Vector
 from hbopt.netlist import cards
 from hbopt.simulator.balance.equations import Balance, Stage
+from hbopt.simulator.balance.nodeset import start_from_nodesets
 from hbopt.simulator.balance.progress import announce
 from hbopt.simulator.network.bands import Arrays
 from hbopt.simulator.network.elimination import combine
@@ -62,6 +63,7 @@ class Harmonic:
             if probe:
                 probe(self.network)
             self.balance = Balance(self.network, lines, f"harmonic balance{at}")
+            start_from_nodesets(self.balance, scope)
         except InputError as error:
             raise InputError(error.cause, error.where or card.where) from None
         if not probe and not any(element.data.get("wave") for element in scope.circuit.elements.values()):

@@ -14,6 +14,7 @@ from hbopt.compiler.workspace import Workspace
 from hbopt.devices.base import GROUND, Unknown
 from hbopt.simulator.balance.equations import Balance, Stage
 from hbopt.simulator.balance.machine import solve_nominal
+from hbopt.simulator.balance.nodeset import start_from_nodesets
 from hbopt.simulator.network.bands import check_pivots, singular
 from hbopt.simulator.network.elimination import NoPivot, combine
 from hbopt.simulator.network.equations import SOURCE, Combination, Network, accumulate, difference
@@ -31,6 +32,7 @@ class OperatingPoint:
         self.network = network = Network(space, "op", np.zeros(1))
         stamp(network, scope)
         self.balance = Balance(network, Spectrum((), ()), f"the operating point{at}")
+        start_from_nodesets(self.balance, scope)
         self._rows = self.balance.bands[0].rows
         self._slopes: dict[Expr, Solution] = {}
         self._values = {column: self._ruled(column, z) for column, z in self.balance.solutions[0].items()}
