@@ -15,10 +15,8 @@ RANGES = {
         vj=0.4:1.1 m=0.2:0.8
         ?bv=2:40&ibv=1e-6:0.1&nbv=1:10 ?jtun=1e-12:1e-8&ntun=20:60""",
     "sized diode": """level=3:3 js=1e-18:1e-12 n=1:1.5 rs=0.1:100 cj=1e-14:1e-11
-        ?cjsw=1e-15:1e-12&php=0.5:1&mjsw=0.1:0.5
-        area=0.5:20 pj=1:10
-        ?bv=3:20&ibv=1e-6:1e-2 ?ik=1e-4:1 ?tlevc=1:1&cta=0:2e-3&tpb=0:2e-3
-        ?wm=1e-5:1e-4&lm=1e-5:1e-4&xm=0:1e-6 ?tlev=1:1&tcv=0:1e-3""",
+        ?cjsw=1e-15:1e-12&php=0.5:1&mjsw=0.1:0.5 area=0.5:20 pj=1:10 ?bv=3:20&ibv=1e-6:1e-2 ?ik=1e-4:1
+        ?tlevc=1:1&cta=0:2e-3&tpb=0:2e-3 ?wm=1e-5:1e-4&lm=1e-5:1e-4&xm=0:1e-6 ?tlev=1:1&tcv=0:1e-3""",
     "bipolar": """is=1e-17:1e-11 bf=20:900 ?nf=0.95:1.1 ?vaf=10:300 ?ikf=5e-3:10 ?ise=1e-16:1e-11&ne=1.2:2.5 br=0.5:30
         ?nr=0.98:1.1 ?var=3:50 ?ikr=5e-3:5 ?isc=1e-16:1e-11&nc=1.1:2.5 ?rb=1:200 ?re=0.02:3 ?rc=0.05:30 ?nkf=0.4:0.9
         ?cje=2e-13:2e-10&vje=0.55:1&mje=0.25:0.55 ?cjc=1e-13:1e-10&vjc=0.45:0.9&mjc=0.2:0.55 ?xcjc=0.1:1 ?fc=0.3:0.9

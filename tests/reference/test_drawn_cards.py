@@ -15,7 +15,8 @@ from tests.helpers.netlists import read
 SEEDS = range(int(os.environ.get("HBOPT_DRAWS", "15")))
 VT = 1.38064852e-23 * 300.15 / 1.6021766208e-19
 COMMANDS = """.options reltol=1e-9 vntol=1e-11 abstol=1e-15
-.control\nset numdgt=14\noptran 1 1 1 0 0 0\nop\nprint v(a) v(b)\nac lin 1 30meg 30meg\nprint v(a) v(b)\n.endc\n.end\n"""
+.control\nset numdgt=14\noptran 1 1 1 0 0 0
+op\nprint v(a) v(b)\nac lin 1 30meg 30meg\nprint v(a) v(b)\n.endc\n.end\n"""
 
 
 def in_ngspice(text, folder):
