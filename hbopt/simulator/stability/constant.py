@@ -16,6 +16,7 @@ from hbopt.simulator.stability import roots as finding
 from hbopt.simulator.stability.equations import LinearEquations, Member
 from hbopt.simulator.stability.matrices import Complexes, Indices, Reals
 from hbopt.simulator.stability.modes import Modes, damping
+from hbopt.simulator.stability.passivity import seems_passive
 from hbopt.simulator.stability.roots import HIGHEST, LOSSLESS, log_determinants, solved
 from hbopt.units import engineering
 
@@ -24,6 +25,7 @@ _POINTS = 3000  # of a sweep
 _TOP = 2 * math.pi * 1e11  # rad/s: a sweep goes this far, and `_ABOVE` times above the analyses
 _ABOVE, _MARGIN_ABOVE = 30.0, 10.0
 _SEEDS = 10
+_NEAR_AXIS = 0.5
 
 
 def in_pieces(count: int, cells: int) -> list[slice]:
@@ -166,17 +168,26 @@ class ConstantCircuit:
             (np.abs(roots) > 10 * self.offset) & ((roots.real > 0) | (np.abs(roots) <= 1.1 * reach))
         ]
         grows = damping(roots, np.abs(roots)) < 0
-        if count > 0 and not grows.any() and blocks:
-            # Tables cannot be continued far from the axis. The phase falls fastest beside the root.
+        if (
+            blocks
+        ):  # tables cannot be continued far from the axis, so roots there count only if others are missing
+            near = roots.real < _NEAR_AXIS * np.abs(roots)
+            kept = near | (count > 0 and not (grows & near).any())
+            roots, grows = roots[kept], grows[kept]
+        if count > 0 and not grows.any() and blocks:  # the phase falls fastest beside the root
             fall = np.diff(swept.ratio.imag) / np.diff(np.log(swept.omega))
             omega = swept.omega[fall.argmin()]
             roots, grows = np.append(roots, omega * (1 + 1j * (count > 1))), np.append(grows, True)
         elif count > 0 and not grows.any():
             doubt = "its loop gain encircles the critical point, but no growing mode was found"
 
+        active = [member for member in self.equations.members if not member.passive]
+        if grows.any() and active and all(seems_passive(member.data) for member in active):
+            doubt = f"the data of {active[0].name} have a little gain, enough to oscillate if it is no error"
+            roots, grows = roots[~grows], grows[~grows]
         for block in blocks:
             # Only an active block's data are needed near DC: a passive one stays passive there.
-            low, high = 2 * math.pi * block.data.f[[0, -1]] * [not block.passive, 1]
+            low, high = 2 * math.pi * block.data.f[[0, -1]] * [not seems_passive(block.data), 1]
             outside = grows & ((np.abs(roots) < low) | (np.abs(roots) > high))
             beyond = swept.omega[(swept.omega < low) | (swept.omega > high)]
             if outside.any() or not self._safe_beyond(row, block, beyond):
@@ -231,7 +242,9 @@ class ConstantCircuit:
         outer = np.nan_to_num(solved((v - i).mT, (v + i).mT).mT, nan=1e6)  # the rest, as its S-parameters
         edge = np.abs(block.data.s[np.where(omega > 2 * math.pi * block.data.f[0], -1, 0)])
         safe = np.abs(np.linalg.eigvals(np.abs(outer) @ edge)).max(axis=1) < 1
-        return bool((safe | (block.passive & (np.linalg.norm(outer, 2, axis=(1, 2)) < 1 + 1e-4))).all())
+        return bool(
+            (safe | (seems_passive(block.data) & (np.linalg.norm(outer, 2, axis=(1, 2)) < 1 + 1e-4))).all()
+        )
 
 
 def _upper_half(rows: Indices, s: Complexes) -> Complexes:

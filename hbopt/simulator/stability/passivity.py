@@ -16,7 +16,10 @@ if TYPE_CHECKING:
 
 _VALUES = {"resistor": "r", "capacitor": "c", "inductor": "l"}
 _ALWAYS_PASSIVE = ("vsource", "isource", "port", "coupling", "diode", "tuner")
-_MEASURED_GAIN = 1.05  # the most that is taken for an error in measuring a passive part
+_ROUNDED_GAIN, _MEASURED_GAIN = (
+    1.0001,
+    1.05,
+)  # the most that rounding, and measuring, make of a passive part's
 
 
 def measured(element: Element, scope: ParameterScope) -> Any:
@@ -27,12 +30,21 @@ def measured(element: Element, scope: ParameterScope) -> Any:
     return {**model, **element.data}.get("network")
 
 
+def _gain(data: Any) -> float:
+    return float(np.linalg.norm(data.s, 2, axis=(1, 2)).max())
+
+
+def seems_passive(data: Any) -> bool:
+    """Whether S-parameters have no more gain than an error in measuring a passive part could give them."""
+    return data is not None and _gain(data) <= _MEASURED_GAIN
+
+
 def is_passive(element: Element, scope: ParameterScope, nominal: Callable[[Scalar], float] = float) -> bool:  # type: ignore[assignment]
     """Whether an element only stores and absorbs the energy of small signals, at any constant bias."""
     if key := _VALUES.get(element.device):
         return nominal(scope.of_element(element, key) * scope.of_element(element, "scale")) >= 0
     if (data := measured(element, scope)) is not None:
-        return bool(np.linalg.norm(data.s, 2, axis=(1, 2)).max() <= _MEASURED_GAIN)
+        return _gain(data) <= _ROUNDED_GAIN
     build = DEVICES[element.device].build
     return element.device in _ALWAYS_PASSIVE or build.__module__.startswith("hbopt.devices.lines.")
 

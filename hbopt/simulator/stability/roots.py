@@ -58,7 +58,9 @@ def eigenvalues(conductances: Reals, capacitances: Reals) -> list[Complexes | No
             operators = solved(matrices * scale, capacitances[todo][..., used] * scale)[:, used]
             regular = np.isfinite(operators).all(axis=(1, 2))
             roots = shift - 1 / np.linalg.eigvals(operators[regular]).astype(complex)
-        for row in todo[~regular]:
+        for row in (
+            todo[~regular] if above == HIGHEST else ()
+        ):  # else only a floating node is lost in rounding
             found[row] = None
         sizes = np.abs(roots)
         for row, own, taken in zip(todo[regular], roots, (sizes > lowest) & (sizes <= above), strict=True):
