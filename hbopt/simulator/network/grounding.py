@@ -59,7 +59,7 @@ class _Forest:
         """Put `a` this far above `b`. If that closes a loop, return the voltage left over around it."""
         (top, above), (bottom, below) = self.find(a), self.find(b)
         if top == bottom:
-            return 0.0 if np.isclose(above - below, volts, rtol=1e-9, atol=1e-12) else above - below - volts
+            return 0.0 if abs(above - below - volts) <= 1e-12 + 1e-9 * abs(volts) else above - below - volts
         if top > bottom:  # so that ground, or else the first node, is the root
             self._parents[top] = (bottom, volts + below - above)
         else:

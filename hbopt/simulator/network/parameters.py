@@ -28,6 +28,8 @@ class ParameterScope:
         self.circuit = circuit
         self._overrides = overrides
         self._values: dict[Any, Scalar] = {}
+        #: What elements of one device and model, with the same keys of their own, have inherited so far.
+        self.inherited: dict[Any, dict[str, Scalar]] = defaultdict(dict)
         self._overridden: dict[str, set[str]] = defaultdict(set)  # the keys of each element or model
         for owner, _, key in (name.rpartition(".") for name in overrides):
             self._overridden[owner].add(key)
@@ -93,9 +95,6 @@ class ParameterScope:
     def is_own(self, element: Element, key: str) -> bool:
         return key in element.params or key in self._overridden.get(element.name, ())
 
-    def given(self, element: Element, key: str) -> bool:
-        return self.is_own(element, key) or self.in_model(element, key)
-
     def of_element(self, element: Element, key: str) -> Scalar:
         """An element's value: its own, else its model's, else the device's default."""
         if not self.is_own(element, key):
@@ -132,11 +131,16 @@ class ElementValues:
     """One element's values, as its device reads them."""
 
     def __init__(self, scope: ParameterScope, element: Element) -> None:
-        self._scope = scope
-        self._element = element
+        self._scope, self._element, self._own = scope, element, scope.own_keys(element)
+        self._inherited = scope.inherited[element.device, element.model, self._own]
+        vars(self).update(self._inherited)  # attributes that exist are read many times faster
 
     def __getitem__(self, name: str) -> Scalar:
-        return self._scope.of_element(self._element, name)
+        if name in self._own:
+            return self._scope.of_element(self._element, name)
+        if name not in self._inherited:
+            self._inherited[name] = self._scope.of_element(self._element, name)
+        return self._inherited[name]
 
     def __getattr__(self, name: str) -> Scalar:
         if name.startswith("_"):
@@ -145,4 +149,4 @@ class ElementValues:
         return value
 
     def given(self, name: str) -> bool:
-        return self._scope.given(self._element, name)
+        return name in self._own or self._scope.in_model(self._element, name)
