@@ -6,6 +6,8 @@ The matrix is given at a few frequencies, and a pivot must be large enough at al
 from libc.math cimport INFINITY
 from libc.stdlib cimport calloc, free, realloc
 
+cimport cython
+
 import heapq
 
 import numpy as np
@@ -57,6 +59,7 @@ cdef inline void remove(List* entries, int q, int probes) noexcept:
         entries.numbers[q * probes + k] = entries.numbers[entries.count * probes + k]
 
 
+@cython.final
 cdef class Ordering:
     """The elimination of the first `wanted` columns of a matrix in compressed rows, whose rows are scaled.
 
@@ -120,7 +123,8 @@ cdef class Ordering:
         cdef double share, own, best_share = 0
         cdef int q, k, best = -1
         cdef bint fine, best_is_fine = False
-        self.largest[:] = 0
+        for k in range(self.probes):
+            self.largest[k] = 0
         for q in range(rows.count):
             row = self.rows + rows.items[q]
             numbers = row.numbers + position(row, column) * self.probes
@@ -206,6 +210,10 @@ cdef class Ordering:
             key, column = heapq.heappop(queue)
             if keys[column] != key:
                 continue
+            if (cost := self.bound(column)) > key:      # keys that rise are brought up to date only here
+                keys[column] = cost
+                heapq.heappush(queue, (cost, column))
+                continue
             row = self.choose(column, good, bearable, &cost)
             if row < 0:
                 return column
@@ -220,7 +228,7 @@ cdef class Ordering:
             self.eliminate(row, column)
             for q in range(self.rows[row].count):
                 other = self.rows[row].items[q]
-                if other < self.wanted and keys[other] >= 0 and (key := self.bound(other)) != keys[other]:
+                if other < self.wanted and keys[other] >= 0 and (key := self.bound(other)) < keys[other]:
                     keys[other] = key
                     heapq.heappush(queue, (key, other))
         return -1

@@ -33,7 +33,9 @@ _FUSED = {
 
 def _cells(address: int, sampled: bool) -> Operand:
     """The operand for an array of samples, or for a single value."""
-    return Operand(address, 1, -1) if sampled else Operand(address, 0, 0)
+    return tuple.__new__(
+        Operand, (address, 1, -1) if sampled else (address, 0, 0)
+    )  # thrice as fast as Operand()
 
 
 @dataclass(eq=False)
@@ -93,7 +95,7 @@ class Assembler:
             if isinstance(value, Expr) and value.varies & PER_OUTCOME:
                 moving.append((value, address))
             elif isinstance(value, Expr) or value:
-                self._constants.append((address, np.broadcast_to(self.space.nominal.of([value])[0], count)))
+                self._constants.append((address, self.space.nominal.samples(value, count)))
         self.run(count, moving, sums)
 
     def routine(self, count: int, stores: Targets = (), sums: Targets = ()) -> Loop:
@@ -102,12 +104,14 @@ class Assembler:
 
     def keep(self, values: Sequence[Scalar]) -> list[int]:
         """Compute single values now, and return their addresses."""
-        numbers = self._numbering.of([value for value in values if isinstance(value, Expr)])
+        places = self.space.addresses
+        pending = [value for value in values if isinstance(value, Expr) and value not in places]
+        numbers = self._numbering.of(pending)
         self._schedule(numbers, Loop(1), {})
         fixed = np.array([value for value in values if not isinstance(value, Expr)], dtype=float)
         self._constants.append((first := self.space.reserve(len(fixed)), fixed))
         cells = iter(range(first, first + len(fixed))), (self._own_cells(number, 1)[0] for number in numbers)
-        return [next(cells[isinstance(value, Expr)]) for value in values]
+        return [places.get(value) or next(cells[isinstance(value, Expr)]) for value in values]
 
     def pin(self, values: Sequence[Expr], address: int) -> None:
         """Declare that the cells from `address` will hold these values, so that no loop computes them."""
@@ -274,10 +278,9 @@ class Assembler:
             wrapper.place = self.code.write(lines, _WHOLE)
 
     def program(self, outputs: Sequence[int], balances: Sequence[BalancePlan]) -> Program:
-        values = [np.atleast_1d(value) for _, value in self._constants]
-        addresses = [
-            np.arange(at, at + len(part)) for (at, _), part in zip(self._constants, values, strict=True)
-        ]
+        values = [value if isinstance(value, np.ndarray) else [value] for _, value in self._constants]
+        lengths = np.array([len(part) for part in values], dtype=int)
+        starts = np.array([at for at, _ in self._constants], dtype=int) - (np.cumsum(lengths) - lengths)
         return Program(
             code=self.code.array(),
             steps=[
@@ -286,7 +289,7 @@ class Assembler:
             inputs=[self.space.addresses[node] for node in self.space.inputs],
             outputs=outputs,
             memory=self.space.size,
-            constant_addresses=np.concatenate([[], *addresses]).astype(np.int32),
+            constant_addresses=(np.repeat(starts, lengths) + np.arange(lengths.sum())).astype(np.int32),
             constant_values=np.concatenate([[], *values]),
             balances=balances,
         )

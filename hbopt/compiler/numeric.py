@@ -52,6 +52,11 @@ class Values(dict[Any, Any]):
                 operations = ON_ARRAYS if node.varies & self.arrays else g.OPERATIONS
                 self[node] = operations[node.op](*[self.get(arg, arg) for arg in node.args])
 
+    def samples(self, value: Scalar, count: int) -> Any:
+        """The value of one expression at each of `count` samples."""
+        found = self.of([value])[0]
+        return found if isinstance(found, np.ndarray) and found.shape == (count,) else np.full(count, found)
+
     def number(self, value: Scalar) -> float:
         """The value of one expression that does not vary by sample."""
         return float(self.of([value])[0] if isinstance(value, Expr) else value)

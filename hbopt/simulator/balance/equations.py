@@ -42,6 +42,9 @@ class Balance:
         self.bands = split(network, network.states, _MOST_FILL if len(controls) > _FEW_CONTROLS else math.inf)
         retained = sorted({column for band in self.bands for column in band.elimination.retained})
         if retained:
+            entries = sum(map(len, self.bands[-1].elimination.remaining.values()))
+            if entries > len(controls) * len(network.flows):  # a mesh, whose rest is larger than a dense fold
+                retained = []
             self.bands = split(network, sorted(set(network.states) - set(retained)))
         self.unknowns = controls + retained
         self._unknown_of = {column: k for k, column in enumerate(self.unknowns)}

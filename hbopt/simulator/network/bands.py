@@ -152,14 +152,14 @@ class Arrays:
         """The samples of a value of one band. Leaves that are not `differentiable` count as constants."""
         band, space = self._bands[index], self._space
         if not isinstance(value, Expr) or not value.varies & PER_OUTCOME:
-            return np.broadcast_to(space.nominal.of([value])[0], band.count).tolist()
+            return space.nominal.samples(value, band.count).tolist()
         key = (index, value.serial)
         if key not in self._elements:
             address = space.reserve(band.count)
             leaves = [space.cell(address + k) for k in range(band.count)]
-            for k, leaf in enumerate(leaves):
-                self._homes[leaf] = (index, value, address)
-                leaf.rule = self._rule(index, value, k) if differentiable else None
+            self._homes |= dict.fromkeys(leaves, (index, value, address))
+            for k, leaf in enumerate(leaves if differentiable else ()):
+                leaf.rule = self._rule(index, value, k)
             self._elements[key] = list(leaves)
         return self._elements[key]
 

@@ -12,7 +12,7 @@ from hbopt.errors import InputError, Location
 from hbopt.language.evaluate import evaluate
 from hbopt.language.parse import subtrees
 from hbopt.language.tree import Name, Number, Tree
-from hbopt.netlist.cards import Element
+from hbopt.netlist.cards import Element, ModelCard
 
 if TYPE_CHECKING:
     from hbopt.netlist import Circuit
@@ -88,9 +88,9 @@ class ParameterScope:
             key in self.circuit.models[model].params or key in self._overridden.get(model, ())
         )
 
-    def own_keys(self, element: Element) -> frozenset[str]:
-        """The values that an element has for itself."""
-        return frozenset(element.params).union(self._overridden.get(element.name, ()))
+    def own_keys(self, owner: Element | ModelCard) -> frozenset[str]:
+        """The values that an element or a model has for itself."""
+        return frozenset(owner.params).union(self._overridden.get(owner.name, ()))
 
     def is_own(self, element: Element, key: str) -> bool:
         return key in element.params or key in self._overridden.get(element.name, ())

@@ -72,9 +72,12 @@ def _ordered(
 
 def _samples(nominal: Values, values: Sequence[Scalar], count: int) -> Any:
     """A row of `count` numbers for each value."""
-    found = np.empty((len(values), count))
-    for row, numbers in zip(found, nominal.of(values), strict=True):
-        row[:] = numbers
+    numbers = nominal.of(values)
+    arrays = [k for k, own in enumerate(numbers) if isinstance(own, np.ndarray)]
+    found = np.tile(
+        np.array([0.0 if isinstance(own, np.ndarray) else own for own in numbers])[:, None], count
+    )
+    found[arrays] = np.reshape([numbers[k] for k in arrays], (-1, count))
     return found
 
 

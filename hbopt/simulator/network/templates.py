@@ -2,8 +2,8 @@
 
 Instances of one model form a family. What they all share is traced as it is, so constants fold; a value that
 differs among them, or from outcome to outcome, is a leaf. The trace records what the device tells the builder,
-and each instance repeats those few calls with its own nodes and values. Whenever the device asks a question
-(a nominal value, or whether one is given), the instances with another answer leave, to be traced later.
+and each instance repeats those few calls with its own nodes and values. Whenever the device asks for a nominal
+value, the instances with another answer leave, to be traced later.
 """
 
 from __future__ import annotations
@@ -25,7 +25,7 @@ from hbopt.devices.base import GROUND, Builder, Params, Unknown
 from hbopt.errors import InputError
 from hbopt.netlist.cards import Element
 from hbopt.simulator.network.equations import Network, Terminal
-from hbopt.simulator.network.parameters import ParameterScope
+from hbopt.simulator.network.parameters import ElementValues, ParameterScope
 
 #: The builder's methods that take only unknowns, values and collections of them, and return nothing.
 RECORDED = {"admittance", "transfer", "dc_path", "rf_path", "resistor", "drive", "expose"}
@@ -88,7 +88,10 @@ class Templates:
         if family is not None and family.waiting and element.name not in self._templates:
             tracer = _Tracer(self._network, self._builder, family)
             try:
-                DEVICES[element.device].build(cast(Builder, tracer), cast(Params, _Values(tracer)))
+                DEVICES[element.device].build(
+                    cast(Builder, tracer),
+                    cast(Params, _Values(tracer, ElementValues(family.scope, element).given)),
+                )
                 template = tracer.template()
             except (_NotShared, InputError):  # by itself, the element at fault gives the right message
                 family.waiting = []
@@ -132,13 +135,14 @@ def _families(scope: ParameterScope) -> list[Family]:
 
     # The copies of a card in the instances of a subcircuit are one model.
     cards = {
-        name: (card.kind, plain(card.data), card.where or name) for name, card in scope.circuit.models.items()
+        name: (card.kind, plain(card.data), scope.own_keys(card), card.where or name)
+        for name, card in scope.circuit.models.items()
     }
     elements = scope.circuit.elements.values()
     used = Counter(device for device, _ in {(e.device, cards.get(e.model or "")) for e in elements})
     groups: dict[Hashable, list[Element]] = defaultdict(list)
     for e in elements:
-        card = cards.get(e.model or "", ())[: 2 if used[e.device] > _MOST_CARDS else 3]
+        card = cards.get(e.model or "", ())[: -1 if used[e.device] > _MOST_CARDS else None]
         groups[e.device, card, len(e.nodes), plain(e.data), scope.own_keys(e)].append(e)
     return [Family(scope, members) for members in groups.values() if len(members) > 1]
 
@@ -146,8 +150,8 @@ def _families(scope: ParameterScope) -> list[Family]:
 class _Values:
     """A family's parameters, as its device reads them."""
 
-    def __init__(self, tracer: _Tracer) -> None:
-        self._tracer, self.given = tracer, tracer.given
+    def __init__(self, tracer: _Tracer, given: Callable[[str], bool]) -> None:
+        self._tracer, self.given = tracer, given
 
     def __getitem__(self, name: str) -> Scalar:
         return self._tracer.value(name)
@@ -208,14 +212,6 @@ class _Tracer:
     @property
     def name(self) -> str:
         return self._answer([element.name for element in self._family.members])
-
-    def given(self, key: str) -> bool:
-        scope, members = self._family.scope, self._family.members
-        if scope.is_own(members[0], key):
-            return True
-        in_model = {e.model: scope.in_model(e, key) for e in {e.model: e for e in members}.values()}
-        answers = set(in_model.values())
-        return answers.pop() if len(answers) == 1 else self._answer([in_model[e.model] for e in members])
 
     def value(self, key: str) -> Scalar:
         if key not in self._values:

@@ -20,6 +20,7 @@ from hbopt.simulator.run.sweep import Group, Sweep, SweptCircuit
 
 _FEW_POINTS = 32  # up to which every point keeps a workspace of its own
 _FEW_OUTCOMES = 8  # below which a longer sweep is run from point to point, and not with outcomes in lanes
+_MOST_NUMBERS = 16_000_000  # of all points' outputs, for the outcomes that are solved at a time
 
 
 class SweptSolver:
@@ -109,6 +110,19 @@ class SweptSolver:
             (swept.first.width, *[len(wrt)] * k) for k in range(1 + bool(wrt) * (1 + (method == "hessian")))
         ]
         sizes = [int(np.prod(shape)) for shape in shapes]
+        most = _FEW_OUTCOMES * max(
+            _MOST_NUMBERS // (_FEW_OUTCOMES * len(swept.sweep.points) * sum(sizes) + 1), 1
+        )
+        if len(x) > most:
+            blocks = {
+                first: self.solve(x[first : first + most], wrt, method, threads)
+                for first in range(0, len(x), most)
+            }
+            rows, solvable, _ = zip(*blocks.values(), strict=True)
+            causes = {
+                first + row: error for first, own in blocks.items() for row, error in own.failures.items()
+            }
+            return Solved(np.vstack(rows), np.concatenate(solvable), causes)
         taps = np.empty((len(x), len(swept.sweep.points), sum(sizes)))
         ok, failures = np.ones(len(x), bool), dict[int, HboptError]()
         if not wrt and np.array_equal(x, [self.swept.at]) and all(run.ok.all() for _, run in swept.nominal):
