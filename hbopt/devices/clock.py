@@ -39,7 +39,7 @@ class Clock:
 
     def resolve(self, value: Scalar) -> Scalar:
         """`value` as a function of voltages alone. At the operating point, time is zero."""
-        ramps = {self.time: _Ramp(1.0, 0.0)}
+        ramps: dict[Scalar, _Ramp] = {self.time: _Ramp(1.0, 0.0)}
         for node in g.walk([value]):
             if any(arg in ramps for arg in node.args):
                 ramps[node] = self._apply(node.op, [ramps.get(arg, _Ramp(0.0, arg)) for arg in node.args])

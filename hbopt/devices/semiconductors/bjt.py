@@ -137,7 +137,8 @@ def _epilayer(
     at_least(d, p, "gamma qco")
     n_type, heat, area = not d.model_kind.endswith("pnp"), values.heat, p.area * p.m
     pair, (b, inner, outer) = polarity(n_type), nodes
-    r, vo, warming = p.rco / area, p.vo, 1.0
+    r, vo = p.rco / area, p.vo
+    warming: Scalar = 1.0
     if d.nominal(p.quasimod):
         r *= g.power(heat.ratio, given_or(p, "cn", 2.42 if n_type else 2.2))
         vo *= g.power(heat.ratio, given_or(p, "d", 0.87 if n_type else 0.52))

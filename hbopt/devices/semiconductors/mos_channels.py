@@ -116,7 +116,8 @@ def level2(p: Params, x: Process, vgs: Scalar, vds: Scalar, vbs: Scalar) -> Chan
         return x.gamma * (1 - p.xj / (2 * x.length) * g.total(g.sqrt(1 + 2 * w / p.xj) - 1 for w in widths))
 
     gamma, root = shared(vbs), _root(x, vbs)
-    onset, gate, weak = built_in + gamma * root, vgs, 1.0
+    onset, gate = built_in + gamma * root, vgs
+    weak: Scalar = 1.0
     if not is_zero(p.nfs):
         ideality = eta + 1e4 * CHARGE * p.nfs / x.cox - slope(lambda vb: shared(vb) * _root(x, vb), vbs)
         onset += ideality * x.heat.vt
@@ -168,7 +169,8 @@ def level3(p: Params, x: Process, vgs: Scalar, vds: Scalar, vbs: Scalar) -> Chan
     gamma, narrow = x.gamma * _short_channel(p, x, root), p.delta * math.pi * SILICON / (2 * x.cox * x.width)
     bulk, body = root * (gamma + narrow * root), 1 + gamma / (4 * root) + narrow
     over = vgs - x.built_in - bulk + p.eta * 8.15e-22 / (x.cox * g.power(x.length, 3.0)) * vds
-    drive, weak = g.maximum(over, 0.0), 1.0
+    drive = g.maximum(over, 0.0)
+    weak: Scalar = 1.0
     if not is_zero(p.nfs):
         ideality = 1 + 1e4 * CHARGE * p.nfs / x.cox + bulk / (2 * root * root)
         drive, over = g.maximum(over, ideality * x.heat.vt), over - ideality * x.heat.vt
