@@ -195,7 +195,7 @@ class _Parser:
             if name == "neg":  # the tree's own name for a minus sign
                 return _negative(self.binary(_ATOM))
             self.advance()
-            return Call(name, self.arguments(")"))
+            return Call(name, self.arguments(")", is_draw=name in ("gauss", "agauss")))
         if token in _CLOSERS:
             self.advance()
             tree = self.expression()
@@ -205,11 +205,14 @@ class _Parser:
             return Call("list", self.arguments("]"))
         raise self.error("a value")
 
-    def arguments(self, closer: str) -> tuple[Tree, ...]:
+    def arguments(self, closer: str, *, is_draw: bool = False) -> tuple[Tree, ...]:
         values = []
         if not self.take(closer):
             values.append(self.expression())
             while self.take(","):
+                values.append(self.expression())
+            if is_draw and len(values) == 2 and self.kind == "name":  # a slip in IHP's SG13G2 statistics
+                warn(f"a comma is missing before '{self.token[:30]}', and is taken as read", self.where)
                 values.append(self.expression())
             self.expect(closer)
         return tuple(values)
