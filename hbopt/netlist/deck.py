@@ -2,6 +2,7 @@
 
 from __future__ import annotations
 
+import functools
 import os
 import re
 from collections.abc import Iterator
@@ -93,28 +94,23 @@ class Deck:
             )
         control: Location | None = None
         ended = False
-        for statement in statements(text, name, titled=titled):
-            keyword, start, where = statement.keyword, statement.start, Location(name, statement.line)
-            if keyword == COMMAND_COMMENT:
-                continue
-            if statement.pieces[-1][0] + len(statement.pieces[-1][1]) - start > MAX_CARD_LENGTH:
-                limit = f"{MAX_CARD_LENGTH:,} characters"
-                raise InputError(f"a line, with its continuations, is over the limit of {limit}", where)
+        for keyword, line, start, body in (_lexed if included else _lexed.__wrapped__)(text, name, titled):
+            where = Location(name, line)
             if control or keyword == ".control":
                 control = None if keyword == ".endc" else control or where
                 self.notes.skip(".control block")
-                if _ALTERS.match(statement.pieces[0][1]):
+                if _ALTERS.match(body):
                     self.notes.warn(
                         f"commands in .control are not run, so this '{keyword}' changes nothing", where
                     )
                 if keyword in ("osdi", "pre_osdi"):
-                    body = ".osdi" + statement.in_place(text)[len(keyword) :]
+                    body = ".osdi" + body[len(keyword) :]
                     yield Card(".osdi", body, where, start, folder, included)
             elif ended:
                 self.notes.warn("what follows .end is not part of the circuit", where)
                 return
             elif keyword != ".end":
-                yield Card(keyword, statement.in_place(text), where, start, folder, included)
+                yield Card(keyword, body, where, start, folder, included)
             elif not included:
                 self.layout.end, ended = text.rfind("\n", 0, start) + 1, True
         if control:
@@ -186,6 +182,19 @@ class Deck:
         if not card.included and not os.path.isabs(os.path.expanduser(full)):
             self.layout.files.append((card.start + span[0], card.start + span[1], path))
         return path
+
+
+@functools.lru_cache(maxsize=512)
+def _lexed(text: str, name: str, titled: bool) -> list[tuple[str, int, int, str]]:
+    """Each statement's keyword, line, offset and text. Kept, as a PDK's files are read again for each corner."""
+    found = []
+    for statement in statements(text, name, titled=titled):
+        if len(body := statement.in_place(text)) > MAX_CARD_LENGTH:
+            cause = f"a line, with its continuations, is over the limit of {MAX_CARD_LENGTH:,} characters"
+            raise InputError(cause, Location(name, statement.line))
+        if statement.keyword != COMMAND_COMMENT:
+            found.append((statement.keyword, statement.line, statement.start, body))
+    return found
 
 
 def _with_variables(name: str, where: Location) -> str:

@@ -30,6 +30,7 @@ from hbopt.devices.semiconductors.epilayer import driving_voltage, injection
 from hbopt.errors import InputError, warn
 
 # Values with coefficients t<name>1 and t<name>2 of their own.
+_FOR_TLEV_3 = {f"t{name}{order}" for name in ("is", "ise", "isc", "iss") for order in "12"}  # which is refused
 _DRIFTING = "bf br ikf ikr irb nc ne nf nr ns rb rc re rm vaf var itf tf tr mje mjc mjs"
 
 
@@ -250,7 +251,7 @@ register(
             "mc": "mjc", "ccs": "cjs", "csub": "cjs", "ps": "vjs", "ms": "mjs", "pt": "xti", "trb": "trb1",
             "trc": "trc1", "tre": "tre1", **THERMAL_ALIASES,
         },
-        harmless=VENDOR | set(_RATINGS.split()),
+        harmless=VENDOR | set(_RATINGS.split()) | _FOR_TLEV_3,
         units=units(
             A="is ise isc iss ikf ikr irb itf", V="vaf var vje vjc vjs vtf", Ohm="rb rbm re rc",
             F="cje cjc cjs", s="tf tr",
