@@ -18,8 +18,12 @@ _IGNORED = {
     "resistor": ("sw_et", "isnoisy", "p2", "q2", "p3", "q3"),
     "diode": ("gap1", "gap2", "xw", "minr"),
     "bjt": ("gap1", "gap2", "dcap", "ibc"),
+    **dict.fromkeys(("mos1", "mos2", "mos3"), ("xqc",)),
+    "vdmos": ("cgso", "subthres"),
 }
 _LOST_EXPONENT = re.compile(r"-?[0-9]*\.[0-9]*-[0-9]+")
+_ZERO = re.compile(r"\s*+=\s*+0\.?0*+(?![^\s,)])")
+_LONGEST = 20  # no simulator has a longer parameter, so such a name is a slip in the library
 _NUMERIC = re.compile(r"[-+.0-9{']")
 
 
@@ -98,6 +102,16 @@ def read_key(
         return {}
     if not any(word in device.harmless for device in devices):
         where = scanner.where
+        if (
+            model
+            and scanner.card.included
+            and (len(word) > _LONGEST or _ZERO.match(scanner.text, scanner.end))
+        ):
+            notes.warn(
+                f"{unknown_key(devices, word).partition(';')[0]}; as in ngspice, it is left out", where
+            )
+            scanner.assignment()
+            return {}
         if _NUMERIC.match(word):
             hint = "; write decimals with a point" if scanner.gap == "," else ""
             raise InputError(f"did not expect the value '{scanner.written[:40]}' here{hint}", where)

@@ -37,6 +37,7 @@ def run(source):
         ("model_binning", "vd", -1e-4, ""),
         ("model_plus_inside_line", "b", 0.815504, ""),
         ("mos_level3", "d", 9.09091, ""),
+        ("opamp_rail_limit", "o", 1.99999, ""),
         ("scope_gnd", "out", 0.5, "ngspice takes it for ground"),
         ("scope_instance", "out", 0.5, "ngspice would take the subcircuit's own w"),
         ("scope_model", "out", 0.370559, ""),
@@ -135,3 +136,23 @@ def test_functions_are_those_around_the_definition_and_x_cards_may_read_the_subc
 def test_a_dependent_resistor_takes_its_scale_and_temperature_coefficients():
     circuit = read("Vc c 0 2 | I1 0 a 1m | R1 a 0 {1k*v(c)} m=2 scale=3 tc1=0.01 tc2=1e-4 | .temp 37")
     assert run(circuit)[0].op.v["a"] == pytest.approx(3 * 1.11)
+
+
+def test_odd_cards_of_vendors_run_as_in_ngspice_with_a_note(tmp_path):
+    (tmp_path / "a.lib").write_text(
+        ".model m vdmos vto=2 kp=1 rd=-0.01 cgso=1n odd=0.0\n.model j njf vto=-5.0-5\n"
+    )
+    cards = f".include {tmp_path}/a.lib | V1 d 0 5 | M1 d d 0 m | J1 0 0 0 j"
+    said = " ".join(notes(cards))
+    assert all(
+        part in said for part in ("'cgso' is another", "'odd' is not a", "vto=-5.0-5 is read as a difference")
+    )
+    result, said = run(read(cards))
+    assert result.op.i["v1"] == pytest.approx(-4.5) and "rd is negative" in said
+    with pytest.raises(InputError, match="'odd' is not a parameter"):
+        read("D1 a 0 m | .model m d odd=0")
+
+
+@pytest.mark.parametrize("form", ["POLY 2 a 0 a 0 1 2 3", "a 0 1 5", "poly 0 11"])
+def test_old_forms_of_a_polynomial_source(form):
+    assert run(read(f"V1 a 0 2 | V2 poly 0 1 | E1 o 0 {form}"))[0].op.v["o"] == pytest.approx(11)

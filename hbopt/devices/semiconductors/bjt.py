@@ -30,7 +30,6 @@ from hbopt.devices.semiconductors.epilayer import driving_voltage, injection
 from hbopt.errors import InputError, warn
 
 # Values with coefficients t<name>1 and t<name>2 of their own.
-_FOR_TLEV_3 = {f"t{name}{order}" for name in ("is", "ise", "isc", "iss") for order in "12"}  # which is refused
 _DRIFTING = "bf br ikf ikr irb nc ne nf nr ns rb rc re rm vaf var itf tf tr mje mjc mjs"
 
 
@@ -225,6 +224,8 @@ def bjt(d: Builder, p: Params) -> None:
 
 _DRIFTS = [f"t{name}{order}" for name in _DRIFTING.split() for order in "12"]
 _DRIFTS += ["tlev", "tlevc", "cte", "ctc", "cts", "tvje", "tvjc", "tvjs"]
+# These act only with tlev=3, which is refused.
+_FOR_TLEV_3 = {f"t{name}{order}" for name in ("is", "ise", "isc", "iss") for order in "12"}
 _RATINGS = "vceo icrating vbe_max vbc_max vce_max pd_max ic_max ib_max te_max icvbe icvce"
 
 register(

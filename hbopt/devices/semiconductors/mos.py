@@ -182,7 +182,7 @@ def _register(level: int, law: Callable[..., Channel], zero: str, unused: str = 
 
 
 # Vendors' cards often hold another level's values, which no SPICE uses at this one.
-_register(1, level1, "lambda tox", mjsw=0.5)
+_register(1, level1, "lambda tox", "xj delta uexp ucrit utra vmax nfs neff theta eta kappa", mjsw=0.5)
 _register(2, level2, "lambda delta uexp vmax xj nfs", "utra theta eta kappa", tox=1e-7, ucrit=1e4, neff=1.0)
 _register(
     3, level3, "delta theta eta vmax xj nfs xl xw delvto", "lambda utra uexp ucrit neff", tox=1e-7, kappa=0.2

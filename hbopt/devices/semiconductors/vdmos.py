@@ -29,7 +29,7 @@ from hbopt.devices.physics import (
 from hbopt.devices.semiconductors.diode import breakdown_onset
 from hbopt.devices.semiconductors.fet import Direction, channel_noise, slope
 from hbopt.devices.semiconductors.thermal import temperature
-from hbopt.errors import InputError
+from hbopt.errors import InputError, warn
 
 _COX = 3.9 * 8.854214871e-12 / 1e-7  # SPICE's default oxide in F/m^2, to which kf refers
 
@@ -64,9 +64,10 @@ def _heat_sink(d: Builder, p: Params, ambient: Heat) -> Heat:
 
 def _resistance(p: Params, name: str, heat: Heat) -> Scalar:
     """That of the drain, the gate, the source or the body, at this temperature."""
+    ohms = g.maximum(p[name], 0.0)
     if name == "rd" and p.given("texp0"):
-        return p.rd / p.m * g.power(heat.ratio, p.texp0)
-    return p[name] / p.m * heat.drift(p[f"t{name}1"], p[f"t{name}2"])
+        return ohms / p.m * g.power(heat.ratio, p.texp0)
+    return ohms / p.m * heat.drift(p[f"t{name}1"], p[f"t{name}2"])
 
 
 def _body_diode(d: Builder, p: Params, anode: Unknown, cathode: Unknown, ambient: Heat, heat: Heat) -> Scalar:
@@ -102,7 +103,7 @@ def _channel_current(p: Params, heat: Heat, vgs: Scalar, vds: Scalar, sign: floa
 def vdmos(d: Builder, p: Params) -> None:
     """A vertical power MOSFET."""
     positive(d, p, "m ksubthres mtriode n nbv vj a")
-    at_least(d, p, "kp rd rs rg rb rds rq vq is tt cjo cgs cgdmin cgdmax cthj kf")
+    at_least(d, p, "kp rds rq vq is tt cjo cgs cgdmin cgdmax cthj kf")
     between(d, p, "fc", 0.0, 0.9999)
     n_type = d.model_kind != "vdmosp" and not d.nominal(p.pchan)
     pair, heated, ambient = polarity(n_type), d.nominal(p.thermal), Heat.of_junction(d, p)
@@ -111,10 +112,12 @@ def vdmos(d: Builder, p: Params) -> None:
     powers = []
 
     def behind(outer: Unknown, name: str, extra: Scalar = 0.0) -> Unknown:
+        if negative := d.nominal(g.less(p[name], 0.0)):
+            warn(f"{d.name}: {name} is negative, and is taken as 0, as in ngspice")
         r = _resistance(p, name, heat) + extra
         if is_zero(r) or (is_zero(extra) and not heated):
             return d.behind(outer, r, name, heat.now)
-        if is_zero(p[name]):
+        if negative or is_zero(p[name]):
             raise InputError("quasi-saturation (rq) needs a drain resistance rd")
         inner, at_rest = d.node(name), p.m / p[name]
         v = d.voltage(outer, inner)
