@@ -79,6 +79,18 @@ def _read(scope: Scope, card: Card, name: str, heirs: tuple[str, ...]) -> ModelC
             scanner.skip()
         elif scanner.word in LIMITS and not canonical_key(devices, scanner.word, model=True):
             scanner.assignment()
+        elif (
+            "module" in data
+            and card.included
+            and scanner.assigned
+            and not canonical_key(devices, scanner.word, model=True)
+        ):
+            # A foundry's file cannot be edited, and may be for another version of the model.
+            cause = (
+                f"{data['hdl'].name} has no parameter '{scanner.word[:40]}', so results leave out its effect"
+            )
+            scope.notes.warn(cause, card.where)
+            scanner.assignment()
         elif kind == "lin" and scanner.take("tstonefile", "file"):
             data["network"] = _network(scope, scanner)
         else:

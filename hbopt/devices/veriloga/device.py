@@ -57,7 +57,7 @@ class Compiled:
     def __call__(self, d: Builder, p: Params) -> None:
         module, connected = self.module, d.data.get(CONNECTED, self.module.ports)
         setting = self.setting(
-            p, connected, d.temperature, d.tnom, d.gmin, "hb" if d.periodic else d.analysis
+            p, connected, d.temperature, d.tnom, d.gmin, "hb" if d.periodic else d.analysis, d.model_kind
         )
         if not d.nominal(g.less(0.0, setting.copies)):
             raise InputError(f"m must be positive, not {d.nominal(setting.copies):g}")
@@ -75,7 +75,7 @@ class Compiled:
         d.expose(nodes | {str(branch): at[row] for branch, row in system.rows.items()})
 
     def setting(
-        self, p: Params, connected: int, kelvin: Scalar, tnom: Scalar, gmin: float, analysis: str
+        self, p: Params, connected: int, kelvin: Scalar, tnom: Scalar, gmin: float, analysis: str, kind: str
     ) -> Setting:
         """An instance's values. `kelvin` and `tnom` are the circuit's."""
         given = []
@@ -90,13 +90,18 @@ class Compiled:
             kelvin = p["temp"] + 273.15
         elif "dtemp" not in self._own:
             kelvin += p["dtemp"]
-        return Setting(tuple(given), connected, kelvin, p[COPIES], gmin, tnom, analysis)
+        return Setting(
+            tuple(given), connected, kelvin, p[COPIES], gmin, tnom, analysis, kind != self.module.name.lower()
+        )
 
     def _report(self, d: Builder, setting: Setting, behaviour: Behaviour) -> Scalar:
         """Pass on the model's warnings and errors. Returns what is not zero for an outcome that has an error."""
         for condition, text, place in behaviour.warnings:
             if d.nominal(condition):
                 warn(f"{self.module.name} says: {text}", self.module.where(place))
+        if outside := [name for name, condition in behaviour.outside.items() if d.nominal(condition)]:
+            cause = f"values outside the ranges that {self.module.name} declares are used as they are"
+            warn(f"{cause}: {', '.join(outside)}", self.module.where(self.module.place))
         failures = [failure for failure in behaviour.failures if not depends_on_signals(failure.condition)]
         failed = g.less(0.0, g.total(failure.condition for failure in failures))
         if d.nominal(failed):

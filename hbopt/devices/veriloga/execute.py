@@ -41,6 +41,7 @@ class Setting(NamedTuple):
     gmin: float
     tnom: Scalar
     analysis: str  # as `Builder` has it
+    is_level: bool  # its `.model` is written for SPICE, which does not know the module's ranges
 
 
 class Signal(NamedTuple):
@@ -70,6 +71,9 @@ class Behaviour:
     outputs: dict[str, Scalar] = field(default_factory=dict)
     failures: list[Message] = field(default_factory=list)
     warnings: list[Message] = field(default_factory=list)
+    outside: dict[str, Scalar] = field(
+        default_factory=dict
+    )  # whether a parameter is let pass out of its range
 
 
 def execute(module: Module, setting: Setting) -> Behaviour:
@@ -127,7 +131,10 @@ class _Machine:
             allowed = select(above * below, float(not excluded), allowed)
             texts.append(messages.interval(excluded, low, with_low, high, with_high))
         cause = f"{parameter.name}{messages.equals(x)} is out of its range ({' '.join(texts)})"
-        self._fail(select(allowed, 0.0, 1.0), cause, parameter.place)
+        if self._setting.is_level:
+            self._found.outside[parameter.name] = select(allowed, 0.0, 1.0)
+        else:
+            self._fail(select(allowed, 0.0, 1.0), cause, parameter.place)
 
     def _fail(self, condition: Scalar, cause: str, place: int) -> None:
         if isinstance(condition, Expr):

@@ -354,7 +354,10 @@ class _Parser(ExpressionParser):
         else:
             is_access = any(word in pair for pair in self.disciplines.values())
             is_call = self.tokens[self.position + 1][0] == "("
-            found = [self._contribution() if is_access and is_call else self._assignment()]
+            if is_call and self.function_named(word):  # for its output arguments
+                found = [["set", self._temporary(), self.number().node]]
+            else:
+                found = [self._contribution() if is_access and is_call else self._assignment()]
             self.expect(";")
         self.depth -= 1
         return found
