@@ -19,6 +19,7 @@ from hbopt._kernels.layout import OPCODES, RUN, BalancePlan, Program
 from hbopt._kernels.tables import CodeRange, Opcode, Operand, Step
 from hbopt.compiler.code import Code, Line
 from hbopt.compiler.graph import PER_OUTCOME, PER_SAMPLE, Compound, Expr, Operation, Scalar
+from hbopt.compiler.skips import find_skips
 from hbopt.compiler.workspace import Workspace
 
 Targets: TypeAlias = Sequence[tuple[Scalar, int]]  # values, each with the address it goes to
@@ -254,7 +255,14 @@ class Assembler:
         )
         lines: list[Line] = []
         own = self._operands
-        for op, result, operands in operations:
+        skips = find_skips(operations, registers)
+        open_skips: dict[int, list[int]] = defaultdict(list)  # their lines, by the operation that they end at
+        for index, (op, result, operands) in enumerate(operations):
+            for line in open_skips.pop(index, ()):
+                lines[line] += (Operand(len(lines) - line - 1, 0, 0),)
+            for stop, condition, truth in skips.get(index, ()):
+                open_skips[stop].append(len(lines))
+                lines.append((Opcode.SKIP, Operand(truth, 0, 0), local.get(condition) or own[condition]))
             if op == "call":
                 lines += calls[result].code
             else:

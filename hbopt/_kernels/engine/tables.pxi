@@ -27,13 +27,14 @@ cdef enum:
     TANH = 23
     FLOOR = 24
     ACCUMULATE = 25
-    MOVE = 26
-    CALL = 27
-    LU_FACTOR = 28
-    LU_SOLVE = 29
-    LU_FOLD = 30
-    LU_UNFOLD = 31
-    LU_TRANSPOSED = 32
+    SKIP = 26
+    MOVE = 27
+    CALL = 28
+    LU_FACTOR = 29
+    LU_SOLVE = 30
+    LU_FOLD = 31
+    LU_UNFOLD = 32
+    LU_TRANSPOSED = 33
 
 cdef enum:
     RUN = 0

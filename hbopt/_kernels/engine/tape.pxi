@@ -3,7 +3,8 @@
 # Every operand is an address in one workspace. An instruction works through a strip of samples before the
 # next is decoded, so decoding costs little and the intermediate values stay in the first-level cache.
 
-cdef inline void execute(Instruction* op, vd* memory, int first, Py_ssize_t n) noexcept nogil:
+cdef inline int execute(Instruction* op, vd* memory, int first, Py_ssize_t n) noexcept nogil:
+    """Returns how many instructions on the next one is."""
     cdef vd* out = memory + op.out.address + (first & op.out.follows)
     cdef vd* a = memory + op.a.address + (first & op.a.follows)
     cdef vd* b = memory + op.b.address + (first & op.b.follows)
@@ -64,8 +65,13 @@ cdef inline void execute(Instruction* op, vd* memory, int first, Py_ssize_t n) n
         total = out[0]
         for s in range(n): total = total + a[s * sa]
         out[0] = total
+    elif op.code == SKIP:   # b.address instructions, unless the truth of `a` is out.address in some lane and sample
+        total = splat(0)
+        for s in range(n): total = total + vwhere(a[s * sa], splat(op.out.address), splat(1 - op.out.address))
+        return 1 if any_lane(total) else 1 + op.b.address
     else:
         execute_block(op, memory, first, n)
+    return 1
 
 
 cdef void execute_block(Instruction* op, vd* memory, int first, int n) noexcept nogil:
@@ -79,21 +85,21 @@ cdef void execute_block(Instruction* op, vd* memory, int first, int n) noexcept 
 
 
 cdef void run_loop(Instruction* code, CodeRange* loop, vd* memory, int samples) noexcept nogil:
-    cdef int i, n, first = 0
+    cdef int n, first = 0, i = loop.start, stop = loop.stop
     if samples == 1:
-        for i in range(loop.start, loop.stop):
-            execute(code + i, memory, 0, 1)
+        while i < stop:
+            i += execute(code + i, memory, 0, 1)
         return
     while first < samples:
-        n = min(loop.strip, samples - first)
+        n, i = min(loop.strip, samples - first), loop.start
         # A constant length lets the compiler unroll the usual strips.
         if n == 16:
-            for i in range(loop.start, loop.stop):
-                execute(code + i, memory, first, 16)
+            while i < stop:
+                i += execute(code + i, memory, first, 16)
         elif n == 8:
-            for i in range(loop.start, loop.stop):
-                execute(code + i, memory, first, 8)
+            while i < stop:
+                i += execute(code + i, memory, first, 8)
         else:
-            for i in range(loop.start, loop.stop):
-                execute(code + i, memory, first, n)
+            while i < stop:
+                i += execute(code + i, memory, first, n)
         first += n
