@@ -57,6 +57,18 @@ def test_levels_run_through_loaded_modules(tmp_path, name, ports, cards, amperes
         assert measure(each, "-op.i(v1)") == pytest.approx(amperes)
 
 
+def test_a_foundry_s_card_for_another_version_of_the_model(tmp_path):
+    """It has a value that the module lacks, one out of its range, and no drain resistance, which the module opens."""
+    analog = "I(d, di) <+ V(d, di) * (nrd > 0 ? 1 / nrd : 0); I(di, s) <+ k * V(di, s);"
+    source = module(analog, "electrical di; parameter real nrd = 0, k = 1 from [0:1];", "d, g, s, b", "bsim4")
+    (tmp_path / "kit.lib").write_text(".model m nmos level=54 k=2 lintnoi=1")
+    cards = f'V1 a 0 1 | M1 a 0 0 0 m | M2 a 0 0 0 m nrd=0.5 | .include "{tmp_path / "kit.lib"}"'
+    with pytest.warns(HboptWarning) as caught:
+        assert measure(circuit(tmp_path, source, cards), "op.i(m1)", "op.i(m2)") == pytest.approx([2, 1])
+    for words in ("no parameter 'lintnoi'", "used as they are: k", "leaves its terminal d open"):
+        assert any(words in str(warning.message) for warning in caught)
+
+
 @pytest.fixture
 def pdk(tmp_path):
     for folder in ("pdk/ngspice/models", "pdk/verilog-a/one", "design"):

@@ -3,17 +3,20 @@
 from __future__ import annotations
 
 import math
-from collections.abc import Callable
+from collections.abc import Mapping, Sequence
+from typing import NamedTuple
 
 from hbopt.compiler import graph as g
 from hbopt.compiler.graph import Expr, Scalar
+from hbopt.compiler.maths import equal
 from hbopt.devices.base import Builder, Device, Params, register
 from hbopt.devices.equations import depends_on_signals
 from hbopt.devices.veriloga.execute import Behaviour, Setting, execute
+from hbopt.devices.veriloga.outputs import output
 from hbopt.devices.veriloga.stamping import stamp
-from hbopt.devices.veriloga.syntax import REFERENCE, Module
+from hbopt.devices.veriloga.syntax import Module
 from hbopt.devices.veriloga.system import System
-from hbopt.devices.veriloga.terms import Slopes, leaves_of
+from hbopt.devices.veriloga.terms import leaves_of
 from hbopt.errors import InputError, suggest, warn
 
 COPIES = "_mfactor"  # the value behind $mfactor, which is also `m` unless the module has an m of its own
@@ -41,12 +44,24 @@ def module_device(module: Module) -> Device:
     return register(Device(name, terminals, build, params, aliases=aliases, units=units))
 
 
+class Surroundings(NamedTuple):
+    """What an instance knows besides its values."""
+
+    kelvin: Scalar
+    tnom: Scalar
+    gmin: float
+    analysis: str
+    kind: str  # the type word of its `.model`
+    connected: int | None  # how many of its terminals, if not all
+
+
 class Compiled:
     """The `build` of a module's device."""
 
     def __init__(self, module: Module) -> None:
         self.module = module
         self.settable: dict[str, int] = {}  # by lower-case name, the position of each parameter
+        self.variables = {name.lower(): name for name in module.outputs}
         self._ambiguous: set[str] = set()
         for position, parameter in enumerate(module.parameters):
             key = parameter.name.lower()
@@ -55,44 +70,77 @@ class Compiled:
         self._own = {*self.settable, *map(str.lower, module.aliases)}
 
     def __call__(self, d: Builder, p: Params) -> None:
-        module, connected = self.module, d.data.get(CONNECTED, self.module.ports)
-        setting = self.setting(
-            p, connected, d.temperature, d.tnom, d.gmin, "hb" if d.periodic else d.analysis, d.model_kind
-        )
+        module, analysis = self.module, "hb" if d.periodic else d.analysis
+        around = Surroundings(d.temperature, d.tnom, d.gmin, analysis, d.model_kind, d.data.get(CONNECTED))
+        setting = self._setting(p, around)
         if not d.nominal(g.less(0.0, setting.copies)):
             raise InputError(f"m must be positive, not {d.nominal(setting.copies):g}")
         behaviour = execute(module, setting)
         failed = self._report(d, setting, behaviour)
-        system = System(module, behaviour, connected)
-        if module.asks_analysis and setting.analysis == "ac":
-            at_rest = System(module, execute(module, setting._replace(analysis="op")), connected)
+        system = self._system(d, setting, behaviour)
+        if module.asks_analysis and analysis == "ac":
+            at_rest = self._system(d, setting, execute(module, setting._replace(analysis="op")))
             if (at_rest.inner(), at_rest.rows) != (system.inner(), system.rows):
-                raise InputError(
-                    "analysis() changes which nodes and branches the model has, which is not supported"
-                )
+                raise InputError("analysis() changes the model's nodes or branches, which is not supported")
         at = stamp(d, system, module.nodes, g.where(failed, math.nan, setting.copies))
         nodes = {name: at[system.find(node)] for node, name in enumerate(module.nodes)}
         d.expose(nodes | {str(branch): at[row] for branch, row in system.rows.items()})
 
-    def setting(
-        self, p: Params, connected: int, kelvin: Scalar, tnom: Scalar, gmin: float, analysis: str, kind: str
-    ) -> Setting:
-        """An instance's values. `kelvin` and `tnom` are the circuit's."""
-        given = []
+    def variable(
+        self,
+        key: str,
+        p: Params,
+        around: Surroundings,
+        unknowns: Mapping[str, Scalar],
+        currents: Sequence[Scalar],
+    ) -> Scalar:
+        """An operating-point variable, given the values of the exposed unknowns and the terminals' currents."""
+        if key not in self.variables:
+            hint = suggest(key, self.variables)
+            raise InputError(f"{self.module.name} has no operating-point variable '{key}'{hint}")
+        return output(self.module, self.variables[key], self._setting(p, around), unknowns, currents)
+
+    def _setting(self, p: Params, around: Surroundings) -> Setting:
+        module, given, kelvin = self.module, [], around.kelvin
         for key, position in self.settable.items():
             if p.given(key):
                 if key in self._ambiguous:
                     raise InputError(
-                        f"two parameters of {self.module.name} are '{key}' to a netlist, which ignores case"
+                        f"two parameters of {module.name} are '{key}' to a netlist, which ignores case"
                     )
-                given.append((self.module.parameters[position].slot, p[key]))
+                given.append((module.parameters[position].slot, p[key]))
         if "temp" not in self._own and p.given("temp"):
             kelvin = p["temp"] + 273.15
         elif "dtemp" not in self._own:
             kelvin += p["dtemp"]
+        connected, is_level = around.connected or module.ports, around.kind != module.name.lower()
         return Setting(
-            tuple(given), connected, kelvin, p[COPIES], gmin, tnom, analysis, kind != self.module.name.lower()
+            tuple(given), connected, kelvin, p[COPIES], around.gmin, around.tnom, around.analysis, is_level
         )
+
+    def _system(self, d: Builder, setting: Setting, behaviour: Behaviour) -> System:
+        if setting.is_level:
+            for terminal in range(setting.connected):
+                self._join_if_open(d, behaviour, terminal)
+        return System(self.module, behaviour, setting.connected)
+
+    def _join_if_open(self, d: Builder, behaviour: Behaviour, terminal: int) -> None:
+        """To SPICE, a series resistance that works out as zero is none. A module may make it a conductance of zero."""
+        module = self.module
+        own = [k for k in module.driven if terminal in module.branches[k][:2]]
+        series = [k for k in own if max(module.branches[k][:2]) >= module.ports]
+        if not own or series != own or not all(g.is_zero(behaviour.is_potential[k]) for k in own):
+            return
+        if len({frozenset(module.branches[k][:2]) for k in own}) > 1:
+            return
+        flows = [behaviour.flows[k] for k in own]
+        trial: dict[Expr, Scalar] = {
+            leaf: 0.1 * (behaviour.signals[leaf].kind == "potential") for leaf in leaves_of(flows)
+        }
+        if d.nominal(equal(g.total(map(g.fabs, g.substitute(flows, trial))), 0.0)):
+            behaviour.is_potential[own[0]] = 1.0
+            cause = f"{module.name} leaves its terminal {module.nodes[terminal]} open with these values"
+            warn(f"{cause}; it is joined to the node behind it, as in SPICE", module.where(module.place))
 
     def _report(self, d: Builder, setting: Setting, behaviour: Behaviour) -> Scalar:
         """Pass on the model's warnings and errors. Returns what is not zero for an outcome that has an error."""
@@ -110,47 +158,3 @@ class Compiled:
             _, cause, place = next(failure for failure in failures if d.nominal(failure.condition))
             raise InputError(cause, self.module.where(place))
         return failed
-
-    def variable(
-        self,
-        name: str,
-        setting: Setting,
-        unknown: Callable[[str], Scalar | None],
-        port: Callable[[int], Scalar],
-    ) -> Scalar:
-        """An operating-point variable, given the values of what `expose` has named and the terminals' currents."""
-        module = self.module
-        known = {key.lower(): key for key in module.outputs}
-        if name not in known:
-            raise InputError(f"{module.name} has no operating-point variable '{name}'{suggest(name, known)}")
-        behaviour = execute(module, setting)
-        slopes = Slopes(behaviour.signals)
-
-        def at_rest(value: Scalar) -> Scalar:
-            values = slopes.expanded([value])
-            return g.substitute(values, {leaf: signal(leaf) for leaf in leaves_of(values)})[0]
-
-        def signal(leaf: Expr) -> Scalar:
-            kind, args, _ = behaviour.signals[leaf]
-            if kind == "potential":
-                a, b = (0.0 if node == REFERENCE else unknown(module.nodes[node]) for node in args)
-                return a - b
-            if kind == "port":
-                return g.div(port(args[0]), setting.copies)
-            if kind == "flow" and (flow := unknown(str(args[0]))) is not None:
-                return flow
-            if kind == "flow" and args[0] in module.driven and g.is_zero(behaviour.is_potential[args[0]]):
-                return at_rest(behaviour.flows[args[0]])
-            if kind in ("ddt", "white_noise", "flicker_noise", "$abstime", "$realtime"):
-                return 0.0
-            if kind == "absdelay":
-                return at_rest(args[0])
-            what = (
-                f"the flow in the branch {module.branches[args[0]].name}, a short" if kind == "flow" else kind
-            )
-            raise InputError(f"the variable {name} depends on {what}, which hbopt does not solve for")
-
-        value, multiplicity = at_rest(behaviour.outputs[known[name]]), module.outputs[known[name]][1]
-        return value * {"multiply": setting.copies, "divide": g.div(1.0, setting.copies)}.get(
-            multiplicity, 1.0
-        )

@@ -15,6 +15,7 @@ from hbopt.language.tree import Vector
 from hbopt.simulator.balance.equations import Stage
 from hbopt.simulator.balance.harmonic import Harmonic
 from hbopt.simulator.balance.operating_point import OperatingPoint
+from hbopt.simulator.balance.variables import variable
 from hbopt.simulator.linear.noise import NoiseAnalysis
 from hbopt.simulator.linear.small_signal import SmallSignal
 from hbopt.simulator.network.equations import Network
@@ -146,6 +147,7 @@ RESULTS: dict[str, tuple[tuple[int, ...], Callable[..., Any]]] = {
     "op.v": ((1, 2), lambda point, *nodes: point.op.voltage(*_ends(point.op.network, *nodes))),
     "op.i": ((1, 2), lambda point, *names: point.op.current(*names)),
     "op.power": ((1,), lambda point, name: point.op.power(name)),
+    "op.var": ((2,), lambda point, name, key: variable(point.op, point.scope, name, key)),
     "hb.v": ((1, 2), lambda point, *nodes: point.hb.voltage(*_ends(point.hb.network, *nodes))),
     "hb.i": ((1, 2), lambda point, *names: point.hb.current(*names)),
     "hb.power": ((1,), lambda point, name: point.hb.power(name)),

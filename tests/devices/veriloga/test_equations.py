@@ -3,6 +3,7 @@
 import numpy as np
 import pytest
 
+from hbopt import InputError
 from hbopt.devices.physics import BOLTZMANN, CHARGE
 from hbopt.models.circuit import CircuitModel
 from tests.helpers.measuring import gradient_errors, measure
@@ -75,6 +76,18 @@ def test_gradients_in_every_analysis(tmp_path):
     parameters = ["m.is", "m.rs", "m.tt", "m.c", "m.kf", "n1.m", "temp"]
     measures = ("op.v(b)", "mag(ac.v(b))", "noise.output", "mag(hb.v(b)[2])")
     assert max(gradient_errors(text, parameters, *measures).values()) < 1e-6
+
+
+def test_operating_point_variables(tmp_path):
+    cards = "V1 s 0 2 | R1 s a 1k | X1 a part | .subckt part p | N1 p 0 m m=3 | .ends | .model m dut(rs=7)"
+    built, vt = circuit(tmp_path, DIODE, cards), 300.15 * BOLTZMANN / CHARGE
+    i, *found = measure(built, "op.i(r1)", *(f"op.var(x1, {key})" for key in ("gd", "rd", "total", "inner")))
+    assert found == pytest.approx([i / vt, vt / i, i, i], rel=1e-7)
+    errors = gradient_errors(netlist(tmp_path, DIODE, cards), ["m.is", "m.rs", "r1"], "op.var(x1.n1, gd)")
+    assert max(errors.values()) < 1e-6
+    for text, cause in (("op.var(x1, gdd)", "did you mean 'gd'"), ("op.var(r1, gd)", "no Verilog-A device")):
+        with pytest.raises(InputError, match=cause):
+            measure(built, text)
 
 
 def test_a_node_collapses_in_one_outcome_and_not_in_the_next(tmp_path):

@@ -64,7 +64,9 @@ PROGRAMS = {
     "t[1] = 5; t[x > 0 ? 2 : 3] = x; y = t[1] + t[2] - t[x > 1 ? 1 : 3];": lambda x: (
         5 + max(x, 0) - (5 if x > 1 else min(x, 0))
     ),
-    "y = 1; if (x > 0) n = swap(x, y); y = y - 10 * x;": lambda x: x - 10 if x > 0 else 1 - 10 * x,
+    "y = 1; if (x > 0) n = swap(x, y); swap(x, y); swap(y, x); y = y - 10 * x;": lambda x: (
+        x - 10 if x > 0 else 1 - 10 * x
+    ),
     "begin : inner real x; x = 3; y = x; end y = y * x + clip(x);": lambda x: 3 * x + max(x, 0),
     "if ((x > 0) & (x < 2) | (x < -2)) y = 1;": lambda x: float(0 < x < 2 or x < -2),
     "@(initial_step) y = 2; @(final_step) y = 3; y = y * x;": lambda x: 2 * x,
