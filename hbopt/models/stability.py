@@ -162,6 +162,11 @@ class DesignStability:
         """Whether thousands of rows can be checked in seconds."""
         return all(circuit.analysis.is_quick for circuit in self._circuits)
 
+    @property
+    def is_dear(self) -> bool:
+        """Whether each check takes as long as some hundred outcomes, or longer."""
+        return any(circuit.analysis.is_dear for circuit in self._circuits)
+
     def margins(self, rows: Array, wrt: Sequence[int] = ()) -> tuple[Array, Array]:
         """The least damping ratio and the slowest decay (1/s) of each row, (rows, 2), and their gradients."""
         least, slopes = np.tile([1.0, np.inf], (len(rows), 1)), np.zeros((len(rows), 2, len(wrt)))

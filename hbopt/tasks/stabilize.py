@@ -57,6 +57,9 @@ class Stabilizer(ErrorProblem):
         row = self._row(design)[None]
         return bool(self._model.evaluate(row, threads=1).ok[0]) and not self._check.unstable(row)[0]
 
+    def _damping(self, design: Mapping[str, float]) -> float:
+        return float(self._check.margins(self._row(design)[None])[0][0, 0])
+
     def _margins(self, u: Array) -> tuple[Array, Array]:
         if u.tobytes() not in self._seen:
             margins, slopes = self._check.margins(self._row(self._design(u))[None], self._wrt)
@@ -91,14 +94,17 @@ class Stabilizer(ErrorProblem):
         nearest = map(self._design, points[np.argsort(np.linalg.norm(points - u, axis=1))])
         return next(filter(self.is_stable, nearest), None)
 
-    def last_stable(self, result: Optimum) -> dict[str, float] | None:
-        """The latest of some of a search's steps that is stable."""
+    def last_stable(self, result: Optimum, least: float = 0.0) -> dict[str, float] | None:
+        """The latest of some of a search's steps that is stable, with more than the `least` damping."""
         steps = [
             self._space.design(self._space.start),
             *(step.design for step in result.history if step.design),
         ]
         back = np.unique(np.geomspace(1, len(steps), _LOOKED_BACK).round().astype(int))
-        return next((dict(steps[-k]) for k in back if self.is_stable(steps[-k])), None)
+        return next(
+            (dict(steps[-k]) for k in back if self.is_stable(steps[-k]) and self._damping(steps[-k]) > least),
+            None,
+        )
 
     def starts(self, result: Optimum) -> Iterator[dict[str, float]]:
         """Stable designs from which to search again, after a search has ended at an unstable one."""
@@ -110,7 +116,8 @@ class Stabilizer(ErrorProblem):
         start = self._space.design(self._space.start)
         if first := start if self.is_stable(start) else self.seek(start):
             yield first
-        if (near := self.last_stable(result) or self.seek(result.design)) and near != first:
+        least = min(_ENOUGH, self._damping(first) / 2) if first else 0.0
+        if (near := self.last_stable(result, least) or self.seek(result.design)) and near != first:
             yield near
 
 
@@ -190,4 +197,8 @@ def stable_optimum(
     if best.stable is False and (design := stabilizer.last_stable(first)):
         warn("the search ended at an unstable design, so the result is its last stable step")
         best = judged(first.moved(design, response(design)))
+    elif best.stable is not False and not best.specs_met and first.stability:
+        warn(
+            f"stability limits this design. Where the search ended without regard to it, {first.stability.cause}"
+        )
     return dataclasses.replace(best, iterations=spent.iterations, evaluations=spent.evaluations)

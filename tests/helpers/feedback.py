@@ -4,6 +4,7 @@ from typing import NamedTuple
 
 import numpy as np
 
+import hbopt
 from tests.helpers import ngspice
 
 NPN = ".model n npn(is=1e-15 bf=120 vaf=60 rb=6 cje=2p cjc=1p tf=40p)"
@@ -159,3 +160,16 @@ def keeps_period(text, node, frequency):
     grid = (392 + np.arange(480) / 60) * period
     last = np.interp(grid, times, v).reshape(8, 60)
     return bool(np.ptp(last, axis=0).max() < 0.05 * np.ptp(last))
+
+
+@hbopt.device
+def cubic_charge(v):
+    return 0.0, 1e-10 * v**3
+
+
+def duffing(amperes):
+    """A tank with a cubic charge, driven below its resonance. From about 0.3 to 1.3 mA it has two stable states."""
+    return hbopt.Circuit.parse(
+        f"* Duffing\n.param drive={amperes}\nI1 0 a SIN(0 {{drive}} 4.8meg)\nR1 a 0 5k\nC1 a 0 1n\nL1 a 0 1u\n"
+        "YCUBIC_CHARGE C2 a 0\n.hb 4.8meg\n.options hbint numfreq=1"
+    )

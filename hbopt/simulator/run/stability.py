@@ -24,6 +24,7 @@ from hbopt.units import engineering
 
 _SWEEP_POINTS, _LUMPED_SWEEP_POINTS = 7, 65  # that are checked, unasked
 _ROWS = 256  # linearized at a time
+_FEW_CONTROLS = 8
 _STEP = 1e-4  # relative, for a root's derivatives
 _WATCHED = 0.05  # the damping below which a mode is followed from row to row
 
@@ -122,6 +123,11 @@ class StabilityAnalysis:
         return all(map(_is_quick, self.solutions))
 
     @property
+    def is_dear(self) -> bool:
+        """Whether a verdict takes as long as some hundred outcomes, or longer."""
+        return any(s.equations.controls > _FEW_CONTROLS for s in self.solutions)
+
+    @property
     def start(self) -> Reals | None:
         """The steady state that switching on reaches, if that is not the one `found`."""
         running = [s for s in self._solutions[0] if isinstance(s, Running)]
@@ -156,6 +162,10 @@ class StabilityAnalysis:
         others = [
             self._other_states(s) for s in self._solutions[0] if isinstance(s, Running) and not self._steps
         ]
+        if (fewest := min((len(self._chosen(s)) for s in self.solutions), default=np.inf)) < len(
+            self._points
+        ):
+            verdicts.insert(0, Stability(True, note=f"checked at {fewest} of {len(self._points):,} points"))
         return Stability.of_all([*verdicts, *(Stability(True, warnings=texts) for texts in others)])
 
     def _verdict(self, solution: Solution) -> Stability:
@@ -180,10 +190,6 @@ class StabilityAnalysis:
             )
         if len(verdicts) < len(points):
             verdicts.append(Stability(note=f"{solution.title} could not be solved for the check"))
-        if len(points) < len(self._points):
-            verdicts.insert(
-                0, Stability(True, note=f"checked at {len(points)} of {len(self._points):,} points")
-            )
         return Stability.of_all(verdicts)
 
     def _other_states(self, running: Running) -> tuple[str, ...]:

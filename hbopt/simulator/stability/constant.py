@@ -24,7 +24,7 @@ _CELLS = 500_000  # matrix entries in memory at a time
 _POINTS = 3000  # of a sweep
 _TOP = 2 * math.pi * 1e11  # rad/s: a sweep goes this far, and `_ABOVE` times above the analyses
 _ABOVE, _MARGIN_ABOVE = 30.0, 10.0
-_SEEDS = 10
+_SEEDS, _FIRST = 10, 4
 _NEAR_AXIS = 0.5
 
 
@@ -112,6 +112,28 @@ class ConstantCircuit:
             found += own
         return found
 
+    @cached_property
+    def _condensed(self) -> tuple[Reals, Reals, Reals, Reals]:
+        """Each row at s = `_highest`, seen from the unknowns that carry charge and from the controls."""
+        every, n = np.arange(len(self._coefficients)), self._size
+        (g, c), whole = self._pencil(every), self.equations.system.pencil(self._lumped)[0]
+        used = np.flatnonzero(c.any(axis=(0, 1)))
+        x = solved(g + self._highest * c, np.concatenate([c[..., used], whole[:, :n, n:]], axis=2))
+        inner, outer = x[:, used], whole[:, n:, :n] @ x
+        return *np.split(inner, [used.size], axis=2), *np.split(outer, [used.size], axis=2)  # type: ignore[return-value]
+
+    def impedances(self, rows: Indices, s: Complexes) -> tuple[Complexes, Complexes]:
+        """The log determinant, but for a constant, and D Y^-1 B, which gives the controls from the flows."""
+        if not self.equations.is_lumped:
+            y, b, d = self.parts(rows, s)
+            return log_determinants(y), d @ solved(y, b)
+        own = rows if np.ptp(rows) else rows[:1]
+        a, into, out, direct = (part[own] for part in self._condensed)
+        shift = (s - self._highest)[:, None, None]
+        y = shift * a + np.eye(a.shape[1])
+        into = np.broadcast_to(into, (len(s), *into.shape[1:]))
+        return log_determinants(y), direct - shift * (out @ solved(y, into))
+
     # What the checks use
 
     def modes(self, row: int, *, margin: bool) -> Modes:
@@ -160,13 +182,13 @@ class ConstantCircuit:
         if top < min(3 * self._highest, grid[-1]):
             doubt = f"above {engineering(checked, 'Hz')} its resonances are too many to follow"
 
-        count, reach = self._count(row, swept), _MARGIN_ABOVE * self._highest or math.inf
-        roots = self._roots(row, 1j * swept.dips(_SEEDS if margin else 0, reach))
+        # A line's resonances go on for ever, and ever sharper. The margin is of the first, and those near the band.
+        count, dips = self._count(row, swept), swept.dips()
+        reach = max(_MARGIN_ABOVE * self._highest, np.sort(dips)[:_FIRST].max(initial=0.0))
+        roots = self._roots(row, 1j * dips[dips <= reach][: _SEEDS if margin else 0])
         if count:
             roots = finding.distinct(np.append(roots, self._search(row, swept)))
-        roots = roots[
-            (np.abs(roots) > 10 * self.offset) & ((roots.real > 0) | (np.abs(roots) <= 1.1 * reach))
-        ]
+        roots = roots[(np.abs(roots) > 10 * self.offset) & ((roots.real > 0) | (np.abs(roots) <= 2 * reach))]
         grows = damping(roots, np.abs(roots)) < 0
         if (
             blocks
@@ -212,7 +234,7 @@ class ConstantCircuit:
 
     def _search(self, row: int, swept: finding.Sweep) -> Complexes:
         """Roots in the right half plane: beside the axis, where the ratio's phase falls, and then far from it."""
-        dips = swept.dips(len(swept.omega))
+        dips = swept.dips()
         falling = np.interp(dips, swept.omega[1:], np.diff(swept.ratio.imag) / np.diff(np.log(swept.omega)))
         roots = self._roots(row, 1j * dips[np.argsort(falling, kind="stable")[:_SEEDS]])
         sizes = np.geomspace(

@@ -60,6 +60,14 @@ def count_nonlinear(elements: Iterable[Element]) -> int:
 def all_passive(scope: ParameterScope) -> bool:
     """Whether the whole circuit is passive, if that shows without its equations."""
     elements = scope.circuit.elements.values()
-    coupled = [name for e in elements if e.device == "coupling" for name in e.data["inductors"]]
-    # Coefficients that are each below one can still be impossible together.
-    return len(set(coupled)) == len(coupled) and all(is_passive(element, scope) for element in elements)
+    if not all(is_passive(element, scope) for element in elements):
+        return False
+    # Coupling coefficients that are each below one can still be impossible together.
+    couplings = [element for element in elements if element.device == "coupling"]
+    places = {name: k for k, name in enumerate({name for e in couplings for name in e.data["inductors"]})}
+    matrix = np.zeros((len(places), len(places)))
+    for element in couplings:
+        own = [places[name] for name in element.data["inductors"]]
+        matrix[np.ix_(own, own)] += scope.of_element(element, "k")
+    np.fill_diagonal(matrix, 1.0)
+    return bool(np.linalg.eigvalsh(matrix).min(initial=1.0) > -1e-12)

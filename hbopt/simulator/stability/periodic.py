@@ -87,7 +87,9 @@ class PeriodicCircuit:
         )
         lines[..., 0] = 0
         self._orders = np.arange(-sidebands - 1, sidebands + 1)
-        self._lines = lines.transpose(1, 0, 2, 4, 3)  # rows, current or charge, flows, harmonics, controls
+        self._lines = np.concatenate(lines, axis=1).swapaxes(
+            2, 3
+        )  # rows, currents and charges, harmonics, controls
         self._mixes = (self._orders[:, None] - self._orders) % slopes.shape[-1]
         self._width = len(self._orders) * equations.controls
         self._cells = (
@@ -99,20 +101,22 @@ class PeriodicCircuit:
     def _at_sidebands(self, rows: Indices, s: Complexes) -> Complexes:
         return s[:, None] + 1j * self._omega[rows, None] * self._orders
 
-    def _modulation(self, rows: Indices, bands: Complexes) -> Complexes:
-        """The flows at each sideband from the controls at all: (points, sidebands, flows, sidebands x controls)."""
+    def _mixed(self, rows: Indices, bands: Complexes, responses: Complexes) -> Complexes:
+        """`responses` to the flows, (points, sidebands, any, flows), as responses to the controls at all sidebands."""
         fade = np.clip(self._sidebands + 1 - np.abs(bands.imag) / self._omega[rows, None], 0.0, 1.0)
         own, which = np.unique(rows, return_inverse=True)
-        blocks = self._lines[own][:, :, :, self._mixes].swapaxes(2, 3)[which if len(own) > 1 else slice(None)]
-        slopes = blocks[:, 0] + bands[..., None, None, None] * blocks[:, 1]
-        slopes *= (fade[:, :, None] * fade[:, None, :])[:, :, None, :, None]
-        return slopes.reshape(*slopes.shape[:3], self._width)
+        blocks = self._lines[own][:, :, self._mixes].swapaxes(1, 2)[which if len(own) > 1 else slice(None)]
+        responses = responses * fade[..., None, None]
+        mixed = np.concatenate([responses, responses * bands[..., None, None]], axis=-1) @ blocks.reshape(
+            *blocks.shape[:3], -1
+        )
+        return mixed * np.repeat(fade, blocks.shape[-1], axis=1)[:, None, None]
 
     def _conversion(self, rows: Indices, bands: Complexes) -> tuple[Complexes, Complexes]:
         """The averaged circuit's log determinant at each sideband, and T - 1 by blocks of rows."""
-        y, b, d = self.averaged.parts(np.repeat(rows, bands.shape[1]), bands.ravel())
-        impedances = (d @ solved(y, b)).reshape(*bands.shape, d.shape[1], b.shape[2])
-        return log_determinants(y).reshape(bands.shape), impedances @ self._modulation(rows, bands)
+        logs, impedances = self.averaged.impedances(np.repeat(rows, bands.shape[1]), bands.ravel())
+        impedances = impedances.reshape(*bands.shape, *impedances.shape[1:])
+        return logs.reshape(bands.shape), self._mixed(rows, bands, impedances)
 
     def _square(self, blocks: Complexes) -> Complexes:
         return blocks.reshape(-1, self._width, self._width) + np.eye(self._width)
@@ -186,7 +190,7 @@ class PeriodicCircuit:
     def _modes(self, row: int, margin: bool) -> Modes:
         omega = self._omega[row]
         offset, mean = LOSSLESS * omega, self.averaged.modes(row, margin=margin)
-        grid = np.append(np.geomspace(offset / 20, omega / 16, 14), omega * np.arange(2, 9) / 16)
+        grid = np.append(np.geomspace(offset / 20, omega / 12, 9), omega * np.arange(2, 7) / 12)
         swept = finding.sweep(lambda w: self._both(np.full(len(w), row), offset + 1j * w), grid, _POINTS)
         if swept.omega.size < 3 or swept.omega[-1] < grid[-1]:
             return Modes(doubt="its sidebands have too many resonances to follow")
@@ -203,7 +207,7 @@ class PeriodicCircuit:
             return Modes(doubt="the mode of its free phase was not found")
         count -= bool(np.isfinite(phase) and phase.real > offset)
         seeds = np.concatenate(
-            [1j * swept.dips(_SEEDS + 4 * (count > 0)), mean.roots[: _SEEDS + growing.size]]
+            [1j * swept.dips()[: _SEEDS + 4 * (count > 0)], mean.roots[: _SEEDS + growing.size]]
         )
         roots = around(seeds) if count or margin else np.zeros(0, complex)
         roots = roots[~(np.abs(roots - phase) < 1e-6 * omega)]
@@ -234,7 +238,8 @@ class PeriodicCircuit:
         square = self._square(self._conversion(rows, bands)[1])
         own = np.eye(self._width)[None, :, main * len(d) : (main + 1) * len(d)]
         inverse = solved(y[None], np.eye(len(y))[None])[0]
-        inverse -= inverse @ b @ self._modulation(rows, bands)[0, main] @ solved(square, own)[0] @ d @ inverse
+        mixed = self._mixed(rows, bands, np.broadcast_to(inverse @ b, (*bands.shape, *b.shape)))[0, main]
+        inverse -= mixed @ solved(square, own)[0] @ d @ inverse
         return abs(bands[0, main].imag) / (2 * math.pi), self.averaged.taking_part(
             row, bands[0, main], inverse
         )

@@ -2,7 +2,6 @@
 
 from __future__ import annotations
 
-import math
 from collections.abc import Callable
 from typing import NamedTuple, TypeAlias
 
@@ -81,17 +80,15 @@ class Sweep(NamedTuple):
         """How far the ratio's phase has moved, in radians."""
         return float((self.ratio[-1] - self.ratio[0]).imag)
 
-    def dips(self, most: int, reach: float = math.inf) -> Reals:
-        """The frequencies up to `reach` at which the determinant dips most sharply. A root lies beside each."""
+    def dips(self) -> Reals:
+        """The frequencies at which the determinant dips, the sharpest first. A root lies beside each."""
         x = np.log(self.omega)
         slopes = np.diff(self.logs.real) / np.diff(x)
         bends = np.concatenate([[0.0], 2 * np.diff(slopes) / (x[2:] - x[:-2]), [0.0]])
         bends[-1] = -2 * slopes[-1] / (x[-1] - x[-2])  # a periodic determinant is mirrored at its end
         padded = np.pad(bends, 1)
-        peaks = np.flatnonzero(
-            (bends > 1) & (bends >= padded[:-2]) & (bends >= padded[2:]) & (self.omega <= reach)
-        )
-        return self.omega[peaks[np.argsort(-bends[peaks], kind="stable")[:most]]]
+        peaks = np.flatnonzero((bends > 1) & (bends >= padded[:-2]) & (bends >= padded[2:]))
+        return self.omega[peaks[np.argsort(-bends[peaks], kind="stable")]]
 
 
 def sweep(both: Callable[[Reals], Complexes], omega: Reals, budget: int) -> Sweep:

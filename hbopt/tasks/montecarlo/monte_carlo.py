@@ -30,7 +30,6 @@ if TYPE_CHECKING:
     from hbopt.study.definition import Definition
 
 _DEFAULT_OUTCOMES = 10_000
-_WORST = 8  # specs whose worst outcome is checked for stability
 
 
 def monte_carlo(
@@ -135,7 +134,7 @@ def _advance_checked(
         advance(screening.experiment)
         began = time.perf_counter()
         worst = [k for k in dict.fromkeys(run.tally.by_spec[:, 3].tolist()) if k >= 0]
-        unstable = screening.unstable_among(worst[:_WORST] if screening.check.matters else [])
+        unstable = screening.unstable_among(worst[: 2 * screening.size] if screening.check.matters else [])
         if not len(unstable) or not run.finished:
             run.seconds += time.perf_counter() - began
             if len(unstable):

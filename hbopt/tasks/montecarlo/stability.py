@@ -24,7 +24,7 @@ if TYPE_CHECKING:
 
 _STREAM, _RANGE = 3, 2048  # the outcomes that show how far each parameter reaches
 _WIDENING = 4.0
-_PAIRS, _QUICK_PAIRS = 3, 24  # of opposite outcomes in the sample
+_QUICK_PAIRS, _PAIRS, _DEAR_PAIRS = 24, 3, 1  # of opposite outcomes in the sample, by the cost of a check
 _RARE_REACH = 1.8  # of that range, for failures that Monte Carlo would not see
 
 
@@ -35,6 +35,7 @@ class Screening:
         self.check = DesignStability(experiment.model, experiment.center, bool(study.stability))
         #: The experiment, with its outcomes started from the steady state that switching on reaches.
         self.experiment, self._reach = replace(experiment, model=self.check.model), reach
+        self.size = _QUICK_PAIRS if self.check.is_quick else _DEAR_PAIRS if self.check.is_dear else _PAIRS
         self._all = study.stability is True
 
     @cached_property
@@ -50,7 +51,7 @@ class Screening:
         # However far the sample reaches, no value changes its sign unless outcomes do.
         room = np.where(ends * center < 0, np.maximum(np.abs(ends), 0.9 * np.abs(center)), np.inf)
         low, high = np.clip(self._reach * ends, -room, room)
-        wide = _WIDENING * self._reach * moves[: _QUICK_PAIRS if self.check.is_quick else _PAIRS]
+        wide = _WIDENING * self._reach * moves[: self.size]
         rows = center + np.clip(np.vstack([wide, -wide]), low, high)
         return rows[self.check.unstable(rows)]
 

@@ -8,6 +8,7 @@ from scipy.special import lambertw
 import hbopt
 from hbopt import Circuit, HboptWarning, Study
 from hbopt.simulator.run import linearized
+from tests.helpers.feedback import duffing
 from tests.helpers.paths import EXAMPLES, ROOT
 
 pytestmark = pytest.mark.filterwarnings("ignore::hbopt.HboptWarning")
@@ -238,14 +239,13 @@ def test_a_large_passive_network_costs_nothing_and_a_large_active_one_says_that_
 
 
 def test_a_second_steady_state_is_told_and_the_one_from_zero_is_reported():
-    """A Duffing tank, driven above its resonance: the first harmonic's amplitude solves a cubic."""
-    cards = ["R1 a 0 5k", "C1 a 0 1n", "L1 a 0 1u", "YCUBIC C2 a 0", ".hb 4.8meg", ".options hbint numfreq=1"]
+    """A Duffing tank, driven below its resonance: the first harmonic's amplitude solves a cubic."""
     omega = 2 * np.pi * 4.8e6
     b, k = omega * 1e-9 - 1 / (omega * 1e-6), 0.75 * omega * 1e-10
     for amperes, states in ((1e-3, 3), (2.5e-3, 1)):
         roots = np.roots([k**2, 2 * b * k, b**2 + 2e-4**2, -(amperes**2)])
         amplitudes = np.sqrt(np.sort(roots[roots.imag == 0].real))
-        result = hbopt.simulate(circuit(f"I1 0 a SIN(0 {amperes} 4.8meg)", *cards))
+        result = hbopt.simulate(duffing(amperes))
         assert len(amplitudes) == states and abs(result.hb.v["a"][1]) == pytest.approx(
             amplitudes[0], rel=1e-6
         )
@@ -253,8 +253,3 @@ def test_a_second_steady_state_is_told_and_the_one_from_zero_is_reported():
             result.stable
             and ("second steady state" if states > 1 else "fold") in result.stability.warnings[0]
         )
-
-
-@hbopt.device
-def cubic(v):
-    return 0.0, 1e-10 * v**3
