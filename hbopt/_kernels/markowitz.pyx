@@ -120,7 +120,7 @@ cdef class Ordering:
         cdef List* rows = self.columns + column
         cdef List* row
         cdef Number* numbers
-        cdef double share, own, best_share = 0
+        cdef double share, own, score, least = INFINITY
         cdef int q, k, best = -1
         cdef bint fine, best_is_fine = False
         for k in range(self.probes):
@@ -140,9 +140,11 @@ cdef class Ordering:
                 share = min(share, own) if own == own else 0
             fine = share >= good * good
             own = (row.count - 1.0) * (rows.count - 1.0) + (0 if fine else 20)
-            if share >= bearable * bearable and fine >= best_is_fine and (
-                    fine > best_is_fine or own < cost[0] or own == cost[0] and share > best_share):
-                best, best_share, best_is_fine, cost[0] = rows.items[q], share, fine, own
+            # A little less fill now is not worth leaving the largest entry: in a mesh, that is the diagonal,
+            # and every step off it makes the pattern less symmetric and doubles the work in the end.
+            score = own * (1 if share > 0.5 else 3) + 1 - share
+            if share >= bearable * bearable and (fine > best_is_fine or fine == best_is_fine and score < least):
+                best, least, best_is_fine, cost[0] = rows.items[q], score, fine, own
         return best
 
     cdef int eliminate(self, int pivot_row, int column) except -1:
