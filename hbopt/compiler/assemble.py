@@ -9,7 +9,7 @@ registers, so that a loop stays in the cache.
 from __future__ import annotations
 
 from collections import Counter, defaultdict
-from collections.abc import Sequence
+from collections.abc import Mapping, Sequence
 from dataclasses import dataclass, field
 from typing import Any, TypeAlias
 
@@ -105,7 +105,7 @@ class Assembler:
 
     def keep(self, values: Sequence[Scalar]) -> list[int]:
         """Compute single values now, and return their addresses."""
-        places = self.space.addresses
+        places: Mapping[Any, int] = self.space.addresses
         pending = [value for value in values if isinstance(value, Expr) and value not in places]
         numbers = self._numbering.of(pending)
         self._schedule(numbers, Loop(1), {})

@@ -7,6 +7,7 @@ from contextlib import suppress
 from pathlib import Path
 from typing import Any
 
+from hbopt.compiler.garbage import uncollected
 from hbopt.errors import InputError
 from hbopt.language.parse import names
 from hbopt.language.tree import Name, Number
@@ -42,6 +43,7 @@ from hbopt.netlist.values import Nominal
 from hbopt.units import doubt_capital_m
 
 
+@uncollected()
 def read_netlist(
     text: str, name: str, folder: Path, networks: Mapping[str, Any], pinned: Mapping[str, float] | None = None
 ) -> tuple[Netlist, Deck]:

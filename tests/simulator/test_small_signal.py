@@ -113,3 +113,10 @@ def test_a_value_that_ruins_the_nominal_pivots_gets_pivots_of_its_own():
     assert_allclose(built.outputs["m0"].take(batch.values)[:4], expected, rtol=1e-9, atol=1e-15)
     assert batch.ok.tolist() == [True, True, True, True, False]  # the last shorts the source
     assert "singular" in batch.failures[4]
+
+
+def test_a_resistor_that_is_a_branch_only_for_small_signals_leaves_the_bias_alone():
+    text = "*\nV1 a 0 1 AC 1\nR1 a b 1k ac=1m\nD1 b 0 d\n.model d D(RS=5)\n.ac list 1k"
+    result = hbopt.simulate(hbopt.Circuit.parse(text + "\n.op"))
+    junction = 0.025864917 / -result.op.i["v1"]
+    assert -1 / result.ac.i["v1"][0] == pytest.approx(1e-3 + 5 + junction, rel=1e-6)

@@ -36,7 +36,7 @@ class OperatingPoint:
         self._rows = self.balance.bands[0].rows
         self._slopes: dict[Expr, Solution] = {}
         self._values = {column: self._ruled(column, z) for column, z in self.balance.solutions[0].items()}
-        self._solved = False
+        self._common, self._solved = list(network.common), False
 
     def _ruled(self, column: int, value: Cx) -> Cx:
         return ruled(value, lambda leaf: self._slope(leaf)[column])
@@ -56,10 +56,10 @@ class OperatingPoint:
         return g.total(self.voltage(node, GROUND) * self._sum(current) for node, current in pairs)
 
     def bias(self, a: Unknown, b: Unknown) -> Scalar:
-        """x[a] - x[b] for two unknowns of a small-signal network."""
+        """x[a] - x[b] for two states, by their numbers in `Network.common`."""
         self._solve_nominal()
         network = self.network
-        a, b = (GROUND if end == GROUND else network.states[end] for end in (a, b))
+        a, b = (GROUND if end == GROUND else self._common[end] for end in (a, b))
         column = network.controls.get((a, b, network.space.numbering.of([0.0])[0]))
         return self.voltage(a, b) if column is None else self._values[column].re
 

@@ -143,7 +143,9 @@ class Network:
         self.pumped = pumped
         self.about_bias = analysis == "ac" and not pumped
         self.labels: list[str] = []
-        self.states: list[Unknown] = []  # the same ones, in the same order, at DC and for small signals
+        self.states: list[Unknown] = []
+        #: The number of each state that is there both at DC and for small signals; a resistor's current may not be.
+        self.common: dict[Unknown, int] = {}
         self.nodes: dict[str, Unknown] = {GROUND_NODE: GROUND}
         self.is_node: set[Unknown] = {GROUND}
         self.rows: dict[int, Combination] = {}
@@ -173,12 +175,14 @@ class Network:
         array = np.asarray(values, dtype=float)
         return float(array[0]) if (array == array[0]).all() else self.space.table(array)
 
-    def new(self, label: str, *, state: bool = True) -> Unknown:
+    def new(self, label: str, *, state: bool = True, common: bool = True) -> Unknown:
         """A further column. A node voltage or branch current is a state, and has an equation of its number."""
         self.labels.append(label)
         if state:
             self.states.append(len(self.labels) - 1)
             self.rows[len(self.labels) - 1] = {}
+            if common:
+                self.common[len(self.labels) - 1] = len(self.common)
         return len(self.labels) - 1
 
     def control_leaf(self, position: int) -> Expr:

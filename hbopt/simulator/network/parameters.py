@@ -100,6 +100,8 @@ class ParameterScope:
         if not self.is_own(element, key):
             return self._inherited(element, key)
         name = f"{element.name}.{key}"
+        if isinstance(number := element.params.get(key), Number) and name not in self._overrides:
+            return number.value
 
         def written() -> Scalar:
             own = element.params.get(key)
@@ -149,4 +151,6 @@ class ElementValues:
         return value
 
     def given(self, name: str) -> bool:
-        return name in self._own or self._scope.in_model(self._element, name)
+        return name in self._own or (
+            self._element.model is not None and self._scope.in_model(self._element, name)
+        )

@@ -48,18 +48,10 @@ _WITH_BRANCH = (
 _SMALL_RESISTANCE = 1e-2  # below this, a conductance would swamp its neighbours' digits
 
 
-class NeedsBias(Exception):
-    """The sign that a small-signal network has a nonlinear device, and so needs an operating point."""
-
-
-def _no_bias(a: Unknown, b: Unknown) -> Scalar:
-    raise NeedsBias
-
-
 def stamp(
-    network: Network, scope: ParameterScope, bias: Callable[[Unknown, Unknown], Scalar] = _no_bias
+    network: Network, scope: ParameterScope, bias: Callable[[Unknown, Unknown], Scalar] | None = None
 ) -> None:
-    """Stamp every element into the network. For small signals, `bias` gives x[a] - x[b] at the operating point."""
+    """Stamp every element into the network. For small signals, `bias` is `OperatingPoint.bias`."""
     elements = scope.circuit.elements.values()
     if not elements:
         raise InputError("the circuit has no elements")
@@ -80,7 +72,7 @@ class _Builder:
     """What devices describe themselves to. `devices.base.Builder` documents its methods."""
 
     def __init__(
-        self, network: Network, scope: ParameterScope, bias: Callable[[Unknown, Unknown], Scalar]
+        self, network: Network, scope: ParameterScope, bias: Callable[[Unknown, Unknown], Scalar] | None
     ) -> None:
         self._network, self._scope, self._bias = network, scope, bias
         self._paths = Paths(network)
@@ -142,7 +134,7 @@ class _Builder:
         for record in template.structure:
             repeat(record, own)
         if self._about_bias:
-            bias = [self._bias(control.a, control.b) for control in instance.controls]
+            bias = [self._bias_of(control) for control in instance.controls]
             self._biased = template.at_bias.call([*values.args, *bias, *bias], like=values)
         if not self._network.pumped:
             instance.values, instance.at_bias = values, template.at_bias
@@ -263,7 +255,7 @@ class _Builder:
     def resistor(self, a: Unknown, b: Unknown, r: Scalar, kelvin: Scalar) -> None:
         if isinstance(r, Expr) or abs(r) < _SMALL_RESISTANCE:
             # As a branch, the elimination is free to treat it as a conductance or as a resistance.
-            row = self._network.new(f"the current in {self.name}")
+            row = self._network.new(f"the current in {self.name}", common=False)
             self._impedance(a, b, row, Cx(r), self._paths.short)
             self.noise(row, GROUND, 4 * BOLTZMANN * kelvin * g.fabs(r), "thermal")
         else:
@@ -393,11 +385,15 @@ class _Builder:
         critical = vt * g.log(g.div(vt, math.sqrt(2) * g.maximum(isat, 1e-300)))
         control.junction = control.junction or Junction(vt, critical, bv)
 
+    def _bias_of(self, control: Control) -> Scalar:
+        assert self._bias is not None
+        return self._bias(*[self._network.common.get(end, GROUND) for end in (control.a, control.b)])
+
     def _at_bias(self, values: Sequence[Scalar]) -> list[Scalar]:
         if self._biased is not None:
             return self._biased.of(values)
         controls = enumerate(self._instance.controls)
-        bias = {self._network.control_leaf(k): self._bias(control.a, control.b) for k, control in controls}
+        bias = {self._network.control_leaf(k): self._bias_of(control) for k, control in controls}
         return g.substitute(values, bias) if bias else list(values)
 
     def held(self, value: Scalar) -> Scalar:

@@ -3,7 +3,6 @@
 from __future__ import annotations
 
 import contextlib
-import gc
 import itertools
 import os
 import threading
@@ -18,6 +17,7 @@ from hbopt._kernels.layout import Floats
 from hbopt.compiler import graph as g
 from hbopt.compiler.assemble import Assembler
 from hbopt.compiler.derivative import pull_back
+from hbopt.compiler.garbage import uncollected
 from hbopt.compiler.graph import Expr, Scalar
 from hbopt.compiler.workspace import Workspace
 from hbopt.errors import Location
@@ -40,15 +40,9 @@ os.register_at_fork(
 
 @contextlib.contextmanager
 def _compiling() -> Iterator[None]:
-    """One thread at a time, and without the garbage collector, which would scan the growing graphs in vain."""
-    with _compiler:
-        collecting = gc.isenabled()
-        gc.disable()
-        try:
-            yield
-        finally:
-            if collecting:
-                gc.enable()
+    """One thread at a time."""
+    with _compiler, uncollected():
+        yield
 
 
 @dataclass(frozen=True)

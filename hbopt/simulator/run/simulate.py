@@ -9,6 +9,7 @@ from typing import Any
 
 import numpy as np
 
+from hbopt.compiler.garbage import uncollected
 from hbopt.errors import InputError, Location, SolveError, quiet, warn
 from hbopt.language.tree import Name, Probe, Vector
 from hbopt.netlist import Circuit
@@ -137,7 +138,8 @@ def _analysis(circuit: Circuit, state: Any, thorough: bool | None) -> StabilityA
 
 
 def _single(circuit: Circuit, auto: bool, stability: bool | None = False) -> Simulation:
-    trial = Trial(circuit, _measures(circuit))
+    with uncollected():
+        trial = Trial(circuit, _measures(circuit))
     trial, error = trial.refined() if auto else (trial, trial.check())
     verdict = UNCHECKED
     if stability is not False:
@@ -184,30 +186,14 @@ def _collect(
 
 
 def _stepped(circuit: Circuit, auto: bool) -> Simulation:
-    """The harmonics are checked, or chosen, at the point whose spectra fall off least."""
     swept, error = _swept(circuit), None
-    sweep = swept.sweep
     if circuit.hb:
-        tails = swept_tails(swept).max(axis=1)
-        worst, error = int(tails.argmax()), float(tails.max())
-        try:
-            trial = (
-                Trial(sweep.circuit.with_values(sweep.settings(worst)), _measures(circuit))
-                if error >= NEGLIGIBLE_TAIL
-                else None
-            )
-        except SolveError:  # only the way along the sweep leads there
-            warn(
-                f"the highest harmonics reach {100 * error:.2g} % of a signal, and more could not be tried",
-                circuit.hb.where,
-            )
-            trial = None
-        if trial:
-            trial, error = trial.refined() if auto else (trial, trial.check())
-            if trial.circuit.hb != circuit.hb:
-                circuit = circuit.copy()
-                circuit.hb = trial.circuit.hb
-                sweep = (swept := _swept(circuit)).sweep
+        trial, error = _checked(swept, auto)
+        if trial and trial.circuit.hb != circuit.hb:
+            circuit = circuit.copy()
+            circuit.hb = trial.circuit.hb
+            swept = _swept(circuit)
+    sweep = swept.sweep
     points: dict[int, Simulation] = {}
     for (compiled, numbers), run in swept.nominal:
         columns = {name: output.take(run.values) for name, output in compiled.outputs.items()}
@@ -221,6 +207,22 @@ def _stepped(circuit: Circuit, auto: bool) -> Simulation:
     return Simulation(
         steps=steps, step_units=sweep.units, points=[points[k] for k in sorted(points)], **single
     )
+
+
+def _checked(swept: SweptCircuit, auto: bool) -> tuple[Trial | None, float]:
+    """Check or choose the harmonics at the point whose spectra fall off least. Also returns the error there."""
+    tails, sweep = swept_tails(swept).max(axis=1), swept.sweep
+    if (tail := float(tails.max())) < NEGLIGIBLE_TAIL:
+        return None, tail
+    circuit = sweep.circuit.with_values(sweep.settings(int(tails.argmax())))
+    try:
+        trial = Trial(circuit, _measures(circuit))
+    except SolveError:  # only the way along the sweep leads there
+        warn(
+            f"the highest harmonics reach {100 * tail:.2g} % of a device's signal, and more could not be tried"
+        )
+        return None, tail
+    return trial.refined() if auto else (trial, trial.check())
 
 
 def _swept(circuit: Circuit) -> SweptCircuit:
