@@ -31,6 +31,9 @@ class Output:
     is_complex: bool = False
     axis: Array | None = None
     axis_label: str = ""
+    inner: tuple[
+        tuple[str, ...], ...
+    ] = ()  # of nested sweeps: the places along each further dimension, as text
 
     @property
     def size(self) -> int:

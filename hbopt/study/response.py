@@ -133,7 +133,8 @@ class Response:
         if index and (axis := positions(output)) is not None:
             unit = output.axis_label.partition("(")[2].rstrip(")")
             parts.append(engineering(axis[element], unit))
-            index = index[1:] if len(index) == 1 else index
+            parts += [places[k] for places, k in zip(output.inner, index[1:], strict=False)]
+            index = index[1 + len(output.inner) :] if len(index) == 1 or output.inner else index
         return ", ".join([*parts, str(index)] if index else parts)
 
     def wanted(self, verdict: Verdict) -> str:

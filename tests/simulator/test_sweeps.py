@@ -143,7 +143,9 @@ def test_monte_carlo_counts_an_outcome_that_fails_at_any_point(tmp_path):
         f"[specs]\nv.max = {limit}",
     ]
     (tmp_path / "d.toml").write_text("\n".join(['netlist = "d.cir"', *tables]))
-    result = hbopt.Study.load(tmp_path / "d.toml").monte_carlo(4000, seed=1)
+    study = hbopt.Study.load(tmp_path / "d.toml")
+    assert "77 C, vb.dc = 7 V, va.dc = 3 V" in str(study.evaluate())
+    result = study.monte_carlo(4000, seed=1)
     assert result.to_dict()["yield"] == pytest.approx(0.75, abs=0.02)
 
 

@@ -87,7 +87,10 @@ class SweptMeasures:
         self._taps.clear()
         if axes:
             axis = np.array(sweep.cards[axes[-1]].values)
-            output = Output(0, points.shape + output.shape, output.is_complex, axis, sweep.label(axes[-1]))
+            inner = tuple(map(sweep.places, axes[-2::-1]))
+            output = Output(
+                0, points.shape + output.shape, output.is_complex, axis, sweep.label(axes[-1]), inner
+            )
         return output, sources
 
     # What a tree depends on

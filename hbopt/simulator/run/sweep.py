@@ -78,6 +78,11 @@ class Sweep:
     def label(self, axis: int) -> str:
         return self.cards[axis].name + (f" ({self.units[axis]})" if self.units[axis] else "")
 
+    def places(self, axis: int) -> tuple[str, ...]:
+        """The values of one sweep, as text."""
+        card = self.cards[axis]
+        return tuple(f"{card.name} = {engineering(value, self.units[axis])}" for value in card.values)
+
     def located(self, error: HboptError, point: int) -> HboptError:
         """A failure, with the point at which it happened."""
         values = zip(self.cards, self.points[point], self.units, strict=True)
