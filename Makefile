@@ -33,7 +33,7 @@ asan: $(VENV)/with-test
 	tools/sanitize $(BIN)/python
 
 fuzz: $(VENV)/with-fuzz
-	for target in netlist expression touchstone table; do \
+	for target in netlist expression touchstone table veriloga; do \
 	    $(BIN)/python -m tests.fuzz.run $$target out/fuzz/$$target -max_total_time=120 || exit 1; done
 
 install-check: $(VENV)/with-test

@@ -1,6 +1,6 @@
 """Coverage-guided fuzzing of a reader. Needs `pip install atheris`. From the repository's root:
 
-    python -m tests.fuzz.run netlist|expression|touchstone|table CORPUS_FOLDER -max_total_time=600
+    python -m tests.fuzz.run netlist|expression|touchstone|table|veriloga CORPUS_FOLDER -max_total_time=600
 
 Other options go to libFuzzer. Add each input that fails to tests/fuzz/test_fuzz.py once it is fixed.
 """

@@ -1,19 +1,23 @@
 """What must hold for any input: a result or an InputError, and that what was read can be written back."""
 
 import math
+import os
 import tempfile
 import warnings
 from contextlib import contextmanager, suppress
 from pathlib import Path
+from unittest.mock import patch
 
 import numpy as np
 
 from hbopt.compiler.phasor import Cx
-from hbopt.errors import HboptWarning, InputError
+from hbopt.devices.veriloga.cache import load_modules
+from hbopt.errors import HboptWarning, InputError, SolveError
 from hbopt.files import read_table, watching
 from hbopt.language.evaluate import evaluate
 from hbopt.language.parse import parse, unparse
 from hbopt.language.tree import Name, Vector
+from hbopt.models.circuit import CircuitModel
 from hbopt.netlist import Circuit
 from hbopt.touchstone.data import read_touchstone
 
@@ -86,4 +90,24 @@ def table(data):
         assert len({len(column) for column in read_table(path).values()}) <= 1
 
 
-TARGETS = {target.__name__: target for target in (netlist, expression, touchstone, table)}
+def veriloga(data):
+    """Each module is also put into a circuit, and taken through every kind of analysis."""
+    with saved(data, "module.va") as path, patch.dict(os.environ, HBOPT_CACHE=""), suppress(SolveError):
+        with watching(lambda other: other == path or refuse_files(other)):
+            modules = load_modules(path)
+        for module in modules[:2]:
+            nodes = " ".join(["a", *"0" * module.ports][: min(module.ports, 2)])
+            cards = ["*", f'.hdl "{path}"', "V1 s 0 SIN(0.5 0.1 1G) AC 1", "R1 s a 1k", f"N1 {nodes} m"]
+            cards += [
+                f".model m {module.name}",
+                ".noise v(a) V1 list 1k",
+                ".hb 1G",
+                ".options hbint numfreq=2",
+            ]
+            measures = {"noise": "noise.output", "line": "hb.v(a)[1]"}
+            measures |= {f"own{k}": f"op.var(n1, {name})" for k, name in enumerate(module.outputs)}
+            model = CircuitModel(Circuit.parse("\n".join(cards)), [], measures)
+            model.evaluate(model.nominal[None], threads=1)
+
+
+TARGETS = {target.__name__: target for target in (netlist, expression, touchstone, table, veriloga)}

@@ -14,6 +14,7 @@ PAIRS = [
     ("expression", "measure.txt"),
     ("touchstone", "network.txt"),
     ("table", "table.txt"),
+    ("veriloga", "module.va"),
 ]
 
 
