@@ -64,7 +64,9 @@ class Jacobian:
         self._unknowns, self._width, self._linear, self._parts = unknowns, width, linear, parts
         self._pairs = list(dict.fromkeys([*linear, *parts]))
         self._residual_cost = residual_cost
-        budget = unknowns**3 // 36 if may_be_sparse(unknowns, width) else 0
+        # Only whole factors are shared among outcomes. That pays where the devices cost more than a solve with them.
+        shared = unknowns * width <= ALWAYS_FACTORED and residual_cost > 3 * (unknowns * width) ** 2
+        budget = unknowns**3 // 36 if may_be_sparse(unknowns, width) and not shared else 0
         self._pattern = Pattern(minimum_degree(unknowns, self._pairs, budget))
 
     def _factor_cost(self, width: int) -> int:

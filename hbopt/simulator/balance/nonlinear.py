@@ -10,6 +10,7 @@ from __future__ import annotations
 from collections import defaultdict
 from collections.abc import Collection, Mapping, Sequence
 from dataclasses import dataclass, field
+from functools import cached_property
 from typing import TypeAlias
 
 from hbopt._kernels import tables
@@ -17,7 +18,7 @@ from hbopt._kernels.layout import CLEAR
 from hbopt.compiler.assemble import Assembler, Loop, Targets
 from hbopt.compiler.derivative import dependents, pull_back
 from hbopt.compiler.function import Call, Function, coefficients
-from hbopt.compiler.graph import PER_SAMPLE, Expr, Scalar, is_zero, leaf
+from hbopt.compiler.graph import PER_SAMPLE, Expr, Scalar, is_zero, leaf, walk
 from hbopt.simulator.network.equations import Control, Instance, Network
 
 Seeds: TypeAlias = list[tuple[Scalar, Scalar]]  # values, each with its weight
@@ -126,10 +127,14 @@ class Devices:
     def kinds(self) -> list[Kind]:
         return list(self._kinds.values())
 
-    @property
+    @cached_property
     def cost(self) -> int:
         """A rough count of the operations in one pass through all devices."""
-        return 50 * self.samples * (len(self.terms) + len(self._controls))
+        code = sum(
+            kind.users * len(walk(kind.terms, lambda node: not node.varies & PER_SAMPLE))
+            for kind in self.kinds
+        )
+        return self.samples * max(50 * (len(self.terms) + len(self._controls)), code)
 
     def _kind(self, instance: Instance) -> Kind:
         network, space = self._network, self._network.space
