@@ -66,9 +66,12 @@ class Region:
         numbers = self._at(row[None], [self._scope.value(name) for name in pinned])
         other = chosen_for(circuit, {n: float(np.ravel(x)[0]) for n, x in zip(pinned, numbers, strict=True)})
         fresh = [draw for name, draw in other.spreads.items() if name not in circuit.spreads]
-        if fresh and not circuit.spreads.keys().isdisjoint(self._request.parameters):
+        drawing = any(
+            x for name, x in zip(self._request.parameters, row, strict=True) if name in circuit.spreads
+        )
+        if fresh and drawing:
             warn(
-                "the nominal design does not take this branch, so its random values do not vary",
+                "only some outcomes take this branch or bin, and a random value that it alone has does not vary",
                 fresh[0].where,
             )
         return other
@@ -148,5 +151,5 @@ def _scatter(solved: Solved, rows: NDArray[np.intp], known: list[int], parts: li
         part[rows[solved.ok]] = 0.0
         block = solved.values[:, start : start + size].reshape(len(rows), width, *[len(known)] * order)
         if size:
-            part[np.ix_(rows, np.arange(width), *[known] * order)] = block
+            part[np.ix_(rows, np.arange(width), *[np.array(known)] * order)] = block
         start += size

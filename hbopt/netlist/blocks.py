@@ -216,7 +216,7 @@ def read_blocks(cards: list[Card], notes: Notes) -> Block:
             if block.parent is None or block.heading is None:
                 raise InputError(f"this {card.keyword} closes no .subckt", card.where)
             check_closed(branch)
-            block, branch = block.parent, block.heading.branch
+            branch, block = block.heading.branch, block.parent
         else:
             (top if card.keyword == ".global" else block).cards.append(card)
     if block.heading:

@@ -65,7 +65,7 @@ def chosen_anew(
     nominal = Nominal(changed, moved)
     pinned = {name: nominal(tree) for name, tree in trees.items()}
     after = read(pinned := {**pinned, **moved})
-    tables = {
+    tables: dict[str, Any] = {
         table: _merged(*(getattr(netlist, table) for netlist in (before, changed, after)))
         for table in ("params", "models", "elements", "spreads", "nodesets")
     }

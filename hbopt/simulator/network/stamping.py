@@ -220,7 +220,8 @@ class _Builder:
 
     def branch(self, a: Unknown, b: Unknown, z: Number = 0.0, *, voltage: bool = True) -> Unknown:
         own = self._element.device in _WITH_BRANCH
-        if own and self._unclaimed.pop(self.name, None):
+        if own and self.name in self._unclaimed:
+            del self._unclaimed[self.name]
             row = self._branches[self.name]
         else:
             row = self._network.new(f"the current in {self.name}")
