@@ -87,6 +87,10 @@ class ElementDraft:
             self._multiply(params)
         model = self.model.name if self.model else None
         nodes = [scope.node(node) for node in self.nodes]
+        if nodes == [GROUND, GROUND] and self.nodes.count("gnd!") == 1:
+            scope.notes.warn(
+                f"{name} is shorted: gnd! is ground here, but an ordinary node in ngspice", where
+            )
         nodes += [GROUND] * (len(device.terminals or ()) - len(nodes))
         return Element(name, device.name, tuple(nodes), params, model, self.data, where)
 

@@ -6,13 +6,19 @@ from hbopt.errors import InputError, suggest
 from hbopt.netlist.blocks import reading
 from hbopt.netlist.cards import GROUND
 from hbopt.netlist.scan import Card, Scanner
-from hbopt.netlist.scope import Scope
+from hbopt.netlist.scope import Expansion, Scope
 
 
-def read_nodesets(scope: Scope, card: Card) -> None:
-    """Take `v(a)=1 v(b,c)=2`, or Xyce's `a 1 b 2`. All elements must have been read."""
+def read_nodesets(shared: Expansion) -> None:
+    """Read the cards that were put aside, once all elements are known."""
+    known = dict.fromkeys(node for element in shared.netlist.elements.values() for node in element.nodes)
+    for scope, card in shared.nodesets:
+        _read(scope, card, known)
+
+
+def _read(scope: Scope, card: Card, known: dict[str, None]) -> None:
+    """Take `v(a)=1 v(b,c)=2`, or Xyce's `a 1 b 2`."""
     netlist = scope.shared.netlist
-    known = dict.fromkeys(node for element in netlist.elements.values() for node in element.nodes)
     with reading(card):
         scanner = Scanner(card)
         scanner.skip()

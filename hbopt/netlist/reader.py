@@ -80,8 +80,7 @@ def _flatten(deck: Deck, name: str, networks: Mapping[str, Any], pinned: Mapping
         _define(scope, key, setting, scope)
     read_geometry_options(scope)
     controls = _expand(scope)
-    for inner, card in shared.nodesets:
-        read_nodesets(inner, card)
+    read_nodesets(shared)
     _add_unused_models(scope)
     draw_for_each_use(netlist, shared.random)
     Analyses(scope).read(controls)

@@ -11,6 +11,7 @@ SEEDS = TESTS / "fuzz" / "seeds"
 PAIRS = [
     ("netlist", "hierarchy.cir"),
     ("netlist", "elements.cir"),
+    ("netlist", "pdk.cir"),
     ("expression", "measure.txt"),
     ("touchstone", "network.txt"),
     ("table", "table.txt"),

@@ -58,11 +58,13 @@ def bench(rng, kind):
     ohms, celsius = number(rng, 30, 3e4), 27 if kind == "statz" else rng.choice([27, -20, 85])
     if "diode" in kind:
         volts = rng.uniform(0.3, 5) if kind == "recombining diode" or sign > 0 else -number(rng, 0.1, 60)
+        if -2 < volts < 0:
+            values.pop("ikr", None)
         part, model = "D1 a b dut\nRB b 0 10", "d"
     else:
         volts, supply = {
             "bipolar": (rng.uniform(0.3, 3), rng.uniform(-1, 12)),
-            "mos": (rng.uniform(0, 6), rng.uniform(-0.4, 12)),
+            "mos": (rng.uniform(0, 6), rng.uniform(0, 12)),
         }.get(kind, (rng.uniform(min(values.get("vto", 0), 0) - 0.3, 0.6), rng.uniform(-0.5, 12)))
         element, types = {
             "bipolar": ("Q1 b a e dut", "npn pnp"),

@@ -112,6 +112,7 @@ def test_a_source_may_sense_the_current_of_any_element(part):
         (".options tmep=80", "the option 'tmep' is unknown"),
         (".control | alter r1=2 | .endc", "this 'alter' changes nothing"),
         (".global g | R2 g 0 1 | .subckt s g | R1 g 0 1 | .ends | X1 a s", "takes it for the global node"),
+        ("R2 gnd! 0 1", "r2 is shorted: gnd! is ground here"),
         (".subckt s 0 | R1 0 0 1 | .ends | X1 a s", "its pin 0 is ground"),
     ],
 )
