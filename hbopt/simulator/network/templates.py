@@ -32,6 +32,9 @@ RECORDED = {"admittance", "transfer", "dc_path", "rf_path", "resistor", "drive",
 RECORDED |= {"current", "charge", "noise", "correlated_noise"}
 _SHARED = {"analysis", "periodic", "omega", "s", "dc", "gmin"}  # attributes that no element changes
 _LOCAL = 1 << 40  # a template's unknowns start here, which tells them from other integers
+_MANY_PARAMETERS = (
+    200  # so large a model shares code even with itself: among its derivatives by each parameter
+)
 _MOST_CARDS = 4  # with more cards of one device, as bins give, they share their code too
 
 
@@ -83,7 +86,7 @@ class Templates:
         self._families = {element.name: family for family in _families(scope) for element in family.members}
 
     def of(self, element: Element) -> Template | None:
-        """None for an element that is best stamped by itself: one of a kind, or linear."""
+        """None for an element that is best stamped by itself: linear, or small and one of a kind."""
         family = self._families.get(element.name)
         if family is not None and family.waiting and element.name not in self._templates:
             tracer = _Tracer(self._network, self._builder, family)
@@ -144,7 +147,11 @@ def _families(scope: ParameterScope) -> list[Family]:
     for e in elements:
         card = cards.get(e.model or "", ())[: -1 if used[e.device] > _MOST_CARDS else None]
         groups[e.device, card, len(e.nodes), plain(e.data), scope.own_keys(e)].append(e)
-    return [Family(scope, members) for members in groups.values() if len(members) > 1]
+    return [
+        Family(scope, members)
+        for members in groups.values()
+        if len(members) > 1 or len(DEVICES[members[0].device].params) > _MANY_PARAMETERS
+    ]
 
 
 class _Values:
