@@ -8,10 +8,11 @@ registers, so that a loop stays in the cache.
 
 from __future__ import annotations
 
+import itertools
 from collections import Counter, defaultdict
-from collections.abc import Mapping, Sequence
+from collections.abc import Sequence
 from dataclasses import dataclass, field
-from typing import Any, TypeAlias
+from typing import Any, TypeAlias, cast
 
 import numpy as np
 
@@ -105,14 +106,19 @@ class Assembler:
 
     def keep(self, values: Sequence[Scalar]) -> list[int]:
         """Compute single values now, and return their addresses."""
-        places: Mapping[Any, int] = self.space.addresses
-        pending = [value for value in values if isinstance(value, Expr) and value not in places]
-        numbers = self._numbering.of(pending)
+        varies = np.fromiter(map(isinstance, values, itertools.repeat(Expr)), bool, len(values))
+        nodes, places = (
+            cast(list[Expr], list(itertools.compress(values, varies.tolist()))),
+            self.space.addresses,
+        )
+        numbers = self._numbering.of([node for node in nodes if node not in places])
         self._schedule(numbers, Loop(1), {})
-        fixed = np.array([value for value in values if not isinstance(value, Expr)], dtype=float)
+        computed = (self._own_cells(number, 1).address for number in numbers)
+        fixed = np.fromiter(itertools.compress(values, (~varies).tolist()), float)
         self._constants.append((first := self.space.reserve(len(fixed)), fixed))
-        cells = iter(range(first, first + len(fixed))), (self._own_cells(number, 1)[0] for number in numbers)
-        return [places.get(value) or next(cells[isinstance(value, Expr)]) for value in values]
+        addresses = first + np.cumsum(~varies) - 1
+        addresses[varies] = [places.get(node) or next(computed) for node in nodes]
+        return addresses.tolist()
 
     def pin(self, values: Sequence[Expr], address: int) -> None:
         """Declare that the cells from `address` will hold these values, so that no loop computes them."""

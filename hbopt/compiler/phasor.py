@@ -35,7 +35,7 @@ class Cx:
 
     @property
     def is_zero(self) -> bool:
-        return is_zero(self.re) and is_zero(self.im)
+        return self.re == 0 and self.im == 0  # an expression equals only itself
 
     def __add__(self, other: Number) -> Cx:
         z = Cx.of(other)

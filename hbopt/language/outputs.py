@@ -58,15 +58,15 @@ def count_columns(outputs: Mapping[str, Output]) -> int:
 def flatten(value: Any, start: int) -> tuple[Output, list[Scalar]]:
     """A measure's place from the column `start`, and the real numbers that go there."""
     items, shape = [value], []
-    while any(isinstance(item, Vector) for item in items):
+    while Vector in (kinds := set(map(type, items))):
         sizes = {len(item.items) if isinstance(item, Vector) else 0 for item in items}
         if len(sizes) > 1:
             raise InputError("its parts are vectors of different lengths")
         shape.append(sizes.pop())
         items = [inner for item in items for inner in item.items]
-    is_complex = any(isinstance(item, Cx | complex) for item in items)
+    is_complex = any(issubclass(kind, Cx | complex) for kind in kinds)
     if is_complex:
-        phasors = [Cx.of(item) for item in items]
+        phasors = items if kinds == {Cx} else list(map(Cx.of, items))
         items = [z.re for z in phasors] + [z.im for z in phasors]
     axis = (value.axis, value.axis_label) if shape else (None, "")
     return Output(start, tuple(shape), is_complex, *axis), items

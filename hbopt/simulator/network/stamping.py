@@ -86,6 +86,9 @@ class _Builder:
         self.gmin = scope.circuit.gmin
         self.periodic = network.analysis == "hb" or network.pumped
         self._about_bias = network.about_bias
+        self._noisy = network.analysis == "ac" and any(
+            (scope.circuit.noise, scope.circuit.sp, scope.circuit.hb)
+        )
         self._templates = Templates(network, scope, self)
 
     def describe(self, element: Element) -> None:
@@ -154,8 +157,9 @@ class _Builder:
     # Looking around
 
     def nominal(self, value: Scalar) -> float:
-        if isinstance(value, Expr):
-            self._network.space.assumptions.append(value)
+        if not isinstance(value, Expr):
+            return float(value)
+        self._network.space.assumptions.append(value)
         return self.typical(value)
 
     def typical(self, value: Scalar) -> float:
@@ -194,18 +198,18 @@ class _Builder:
 
     def _add(self, a: Unknown, b: Unknown, column: int, value: Cx) -> None:
         """Add value x[column] to equation `a`, and subtract it from `b`."""
-        if column == GROUND or value.is_zero:
-            return
-        for row, signed in ((a, value), (b, -value)):
-            if row != GROUND and a != b:
-                accumulate(self._network.rows[int(row)], int(column), signed)
-            if isinstance(row, Terminal):
-                accumulate(self._instance.currents[row.position], int(column), signed)
+        self._transfer(a, b, column, GROUND, value)
 
     def _transfer(self, a: Unknown, b: Unknown, c: Unknown, d: Unknown, gain: Cx) -> None:
-        if c != d:
-            self._add(a, b, c, gain)
-            self._add(a, b, d, -gain)
+        if c == d or gain.is_zero:
+            return
+        minus = -gain
+        for row, values in ((a, (gain, minus)), (b, (minus, gain))):
+            sums = [self._network.rows[row]] if row != GROUND and a != b else []
+            sums += [self._instance.currents[row.position]] if isinstance(row, Terminal) else []
+            for column, value in zip((int(c), int(d)), values, strict=True):
+                for total in sums if column != GROUND else ():
+                    total[column] = total[column] + value if column in total else value
 
     def transfer(self, a: Unknown, b: Unknown, c: Unknown, d: Unknown, gain: Number) -> None:
         self._transfer(a, b, c, d, Cx.of(gain))
@@ -444,7 +448,7 @@ class _Builder:
             self._linearize(a, b, q, self.s)
 
     def noise(self, a: Unknown, b: Unknown, density: Scalar, label: str) -> None:
-        if self.analysis == "ac" and not is_zero(density):
+        if self._noisy and not is_zero(density):
             value = self.held(density)
             self._network.noise.append(NoiseSource(self.name, [difference(int(a), int(b))], [[Cx(value)]]))
 

@@ -148,7 +148,7 @@ class CompiledCircuit:
         return self._programs[key]
 
     def _compile(self, wrt: Sequence[Expr], method: str) -> CompiledProgram:
-        derivatives, rows = self.space.derivatives, range(self.width)
+        derivatives, rows = self.space.derivatives, range(self.width if wrt else 0)
         slopes = [derivatives.of(self._values, p) for p in wrt]
         gradients = [[column[row] for column in slopes] for row in rows]
         second: list[Scalar] = []
@@ -157,7 +157,7 @@ class CompiledCircuit:
             pairs = {(j, k): derivatives.of(slopes[j], wrt[k]) for j in span for k in span if k <= j}
             second = [pairs[max(j, k), min(j, k)][row] for row in rows for j in span for k in span]
         spectra = set(self.point.periodic.leaves() if wrt and self.point.harmonic else ())
-        weights = [pull_back([(value, 1.0)], spectra) if spectra else {} for value in self._values]
+        weights = [pull_back([(self._values[row], 1.0)], spectra) if spectra else {} for row in rows]
 
         leaves = [node for node in g.walk(itertools.chain(self._values, *slopes, second)) if not node.args]
         program, stages = Assembler(self.space), list[Stage]()
