@@ -71,6 +71,7 @@ class Structure:
 class TimeModel:
     """The unfolded circuit as currents and charges in time, with the sparse factors of its matrix at an instant."""
 
+    rough: bool  # whether it leaves out the length of some line
     stamps: Sequence[tables.Stamp]
     feeds: Sequence[tables.Feed]  # by term
     couplings: Sequence[tables.Coupling]
@@ -93,6 +94,7 @@ class MatrixFree:
     averaged: Structure  # always by sparse blocks
     time: TimeModel | None
     may_factor: bool  # whether the Jacobian itself may be factored where GMRES fails
+    factors_soon: bool  # whether that is cheap enough to come before other starts are tried
     depth: int  # the most vectors in a basis, for outcomes side by side
     depth_alone: int
 

@@ -110,7 +110,7 @@ cdef void start_at_bias(Balance* hb) noexcept nogil:
 cdef bint solve_by_gmres(Balance* hb) noexcept nogil:
     """Straight from the bias if the circuit is mild; else from a transient, or by raising the drive."""
     cdef bint solved, timed = hb.krylov.time != NULL
-    cdef bint biased = hb.method == AVERAGED and find_bias(hb, not timed)
+    cdef bint biased = (hb.method == AVERAGED or hb.start != NULL) and find_bias(hb, not timed)
     if biased:
         start_at_bias(hb)
         hb.krylov.effort = BRIEF
@@ -118,9 +118,14 @@ cdef bint solve_by_gmres(Balance* hb) noexcept nogil:
         hb.krylov.effort = FULL
         if solved:
             return True
-    if timed and not any_lane(solve_from_transient(hb, splat(1))):
-        return True
+        start_at_bias(hb)
+        if timed and hb.start != NULL and follow(hb, DRIVE_UP):     # a transient knows nothing of .nodeset
+            return True
     if timed:
+        if not any_lane(solve_from_transient(hb, splat(1))):
+            return True
+        if hb.method == IN_TIME and hb.krylov.time.rough:
+            hb.method = AVERAGED
         biased = find_bias(hb, True)
     start_at_bias(hb)
     return biased and follow(hb, DRIVE_UP)
@@ -173,10 +178,12 @@ cdef vd solve_balance(Balance* hb, vd* deviations, vd pending, bint alone) noexc
         if hb.shared != NULL:
             hb.factors = SHARED
             pending = iterate(hb, pending, False)
-        if hb.own_factors != NO_FACTORS or matrix_free(hb):
+        if hb.method == IN_TIME:    # edges that have far to go get there sooner by a transient
+            pending = move_edges(hb, pending, 0.3)
+            if not alone:
+                pending = solve_from_transient(hb, pending)
+        elif hb.own_factors != NO_FACTORS or matrix_free(hb):
             pending = newton(hb, pending, 30, hb.tolerance, False)
-        if hb.method == IN_TIME and not alone:
-            pending = solve_from_transient(hb, pending)
     if alone and any_lane(pending):
         hb.solved = solve_from_previous(hb) or solve_cold(hb)
         return splat(not hb.solved)

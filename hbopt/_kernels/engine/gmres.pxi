@@ -61,14 +61,18 @@ cdef void precondition(Balance* hb, vd* x, bint transposed) noexcept nogil:
         solve_in_time(hb, x, transposed)
 
 
+cdef inline bint time_is_next(Balance* hb) noexcept nogil:
+    return hb.method == AVERAGED and hb.krylov.time != NULL and not hb.krylov.time.rough
+
+
 cdef bint next_method(Balance* hb) noexcept nogil:
     """Go on to a stronger method, if there is one."""
     cdef Krylov* krylov = hb.krylov
     if krylov.effort == BRIEF or interrupted(hb.watch):
         return False
-    if hb.method == AVERAGED and krylov.time != NULL:
+    if time_is_next(hb):
         hb.method = IN_TIME
-    elif krylov.effort == LAST_RESORT and krylov.may_factor and hb.alone:
+    elif krylov.effort >= krylov.factoring and hb.alone:
         hb.method = DIRECT
     else:
         return False
@@ -116,7 +120,7 @@ cdef vd gmres(Balance* hb, vd* x, vd lanes, vd goal, bint transposed) noexcept n
     cdef vd* column
     cdef vd* fresh
     cdef vd first, size, held, left = splat(1)
-    if hb.method == AVERAGED and krylov.time != NULL:
+    if time_is_next(hb):
         depth = min(depth, MILD)
     if krylov.effort == BRIEF:
         depth = min(depth, FEW)
@@ -165,6 +169,33 @@ cdef vd gmres(Balance* hb, vd* x, vd lanes, vd goal, bint transposed) noexcept n
     return vabs(left)
 
 
+cdef vd swing(Balance* hb, vd* packed) noexcept nogil:
+    """The peak-to-peak value of a packed spectrum."""
+    cdef vd low = splat(0), high = splat(0)
+    cdef int t
+    clear(hb.scratch, hb.samples)
+    add_lines(hb, packed, 1, hb.stride, False)
+    transform_back(hb.scratch, hb.samples, hb.twiddles)
+    for t in range(hb.samples):
+        low, high = vmin(low, hb.scratch[t]), vmax(high, hb.scratch[t])
+    return high - low
+
+
+cdef vd shorten(Balance* hb) noexcept nogil:
+    """Keep Newton's step well within the swing of each unknown. Returns the lanes in which enough of it is left.
+
+    A step that moves an edge by more than its width adds a spike in place of moving it.
+    """
+    cdef vd share = splat(1)
+    cdef Py_ssize_t u
+    if hb.krylov.least_share == 0:
+        return share
+    for u in range(hb.unknowns):
+        share = vmin(share, (swing(hb, hb.x + u * hb.width) * 0.5 + 0.05) / swing(hb, hb.step + u * hb.width))
+    rescale(hb.step, share, hb.size)
+    return vless(splat(hb.krylov.least_share), share)
+
+
 cdef vd step_by_gmres(Balance* hb, vd lanes, double tolerance) noexcept nogil:
     """Turn the residual in hb.step into Newton's step. Returns the lanes in which that failed."""
     cdef vd error, goal, left, missed
@@ -184,7 +215,7 @@ cdef vd step_by_gmres(Balance* hb, vd lanes, double tolerance) noexcept nogil:
         if hb.krylov.effort == BRIEF:
             return missed
         if not (any_lane(missed) and next_method(hb)):
-            return lanes - lanes * vless(left, splat(ROUGH))
+            return lanes - lanes * vless(left, splat(ROUGH)) * shorten(hb)
         copy(hb.step, hb.best, hb.size)
     factor(hb)
     solve(hb, hb.step, False)

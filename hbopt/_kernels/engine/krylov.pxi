@@ -6,7 +6,8 @@ cdef enum:
 cdef enum Effort:   # what happens where GMRES falls short
     BRIEF           # far from a solution it gets few iterations, and Newton's method then gives up
     FULL            # it goes on from the averaged circuit to the circuit in time
-    LAST_RESORT     # and from there to the factors of the whole Jacobian
+    LAST_RESORT     # and from there to the factors of the whole Jacobian, even if they are dear
+    NEVER
 
 ctypedef struct Elimination:    # a sparse LU with its pivots on the diagonal, in a fixed order
     Pivot* pivots
@@ -18,6 +19,7 @@ ctypedef struct TimeModel:
     # The unfolded circuit, i(x) + dq(x)/dt + s(t) = 0, on node voltages and branch currents x.
     # At each instant it has `slots` numbers: the LU factors of G + rate C, the entries of C, and one for ground.
     Elimination lu
+    bint rough          # it leaves out the length of some line, so it serves only after a transient
     int slots, stamp_count, coupling_count, capacitance_count, feed_count, source_count, route_count
     Stamp* stamps
     Coupling* couplings
@@ -50,8 +52,9 @@ ctypedef struct Krylov:
     vd* means           # of the slopes
     TimeModel* time     # NULL if the circuit has none
 
-    bint may_factor     # the whole Jacobian is within reach, as a last resort
+    Effort factoring    # the effort from which on the whole Jacobian may be factored
     Effort effort
+    double least_share  # if not 0, Newton's steps are shortened, and fail if less than this is left of them
     int depth, depth_alone      # how many vectors the basis may have
     vd* basis
     vd* hessenberg

@@ -1,9 +1,11 @@
-# A start for switching circuits: a few periods of a transient, by Gear's second-order formula at a fixed step.
+# A start for switching circuits: a few periods of a transient, at a fixed step.
 #
 # Newton's method on spectra moves an edge by about its own width in a step, so it cannot find the edges of a chain
-# of switches from the DC solution. The transient only has to put them near their places.
+# of switches from the DC solution. The transient only has to put them near their places. Errors in delay
+# add up along a chain, so it uses the trapezoidal rule, with just enough of Gear's formula to damp its ringing.
 
-cdef double CLOSE = 2e-3    # volts: a Newton step below this ends a step in time
+cdef double GEAR = 0.1     # the share of Gear's formula
+cdef double CLOSE = 4e-3    # volts: a Newton step below this ends a step in time
 cdef double SETTLED = 5e-3  # volts: a period that changes the state by less has reached the steady state
 
 cdef enum:
@@ -11,7 +13,8 @@ cdef enum:
 
 cdef enum:
     # The rows of TimeModel.trajectory
-    STATE, LAST_STATE, OLDER_STATE, PERIOD_START, CHARGE, LAST_CHARGE, OLDER_CHARGE, FORCING, CORRECTION, TRAJECTORY_ROWS
+    STATE, LAST_STATE, OLDER_STATE, PERIOD_START, CHARGE, LAST_CHARGE, OLDER_CHARGE
+    CURRENT, FORCING, CORRECTION, TRAJECTORY_ROWS
 
 
 cdef inline vd* trail(TimeModel* tm, int row) noexcept nogil:
@@ -119,7 +122,10 @@ cdef vd run_period(Balance* hb, vd lanes) noexcept nogil:
     cdef vd* last = trail(tm, LAST_STATE)
     cdef vd* older = trail(tm, OLDER_STATE)
     cdef vd* forcing = trail(tm, FORCING)
-    cdef vd rate = sample_rate(hb) * <double>SUBSTEPS, change = splat(0)
+    cdef vd* current = trail(tm, CURRENT)   # dq/dt
+    cdef vd scale = sample_rate(hb) * (SUBSTEPS * 2 / (1 + GEAR)), change = splat(0)
+    cdef vd rate = scale * (1 + GEAR / 2), last_rate = scale * (1 + GEAR), older_rate = scale * (GEAR / 2)
+    cdef double ringing = (1 - GEAR) / (1 + GEAR)
     hb.periods += 1
     copy(trail(tm, PERIOD_START), x, n)
     for t in range(1, steps + 1):
@@ -129,10 +135,12 @@ cdef vd run_period(Balance* hb, vd lanes) noexcept nogil:
         copy(trail(tm, OLDER_CHARGE), trail(tm, LAST_CHARGE), n)
         copy(trail(tm, LAST_CHARGE), trail(tm, CHARGE), n)
         for i in range(n):
-            forcing[i] = forcing[i] + (trail(tm, OLDER_CHARGE)[i] * 0.5 - trail(tm, LAST_CHARGE)[i] * 2.0) * rate
-            older[i], last[i] = last[i], x[i]
-            x[i] = x[i] + (x[i] - older[i])
-        step_in_time(hb, rate * 1.5, lanes, True)   # a step that does not converge only makes the start worse
+            current[i] = (trail(tm, OLDER_CHARGE)[i] * older_rate - trail(tm, LAST_CHARGE)[i] * last_rate
+                          - current[i] * ringing)
+            forcing[i] = forcing[i] + current[i]
+            x[i], last[i], older[i] = older[i] + (x[i] - last[i]) * 3.0, x[i], last[i]     # along a parabola
+        step_in_time(hb, rate, lanes, True)     # a step that does not converge only makes the start worse
+        add_multiple(current, trail(tm, CHARGE), rate, n)
         for i in range(hb.unknowns if t % SUBSTEPS == 0 else 0):
             tm.waves[i * wave_length(hb) + t // SUBSTEPS % hb.all_samples] = control_value(tm, x, i)
     for i in range(n):
@@ -140,12 +148,19 @@ cdef vd run_period(Balance* hb, vd lanes) noexcept nogil:
     return change
 
 
+cdef vd move_edges(Balance* hb, vd pending, double least_share) noexcept nogil:
+    """Newton's method in steps that keep the waves' shapes, unless that leaves less than a share of some step."""
+    hb.krylov.least_share = least_share
+    pending = newton(hb, pending, 50, hb.tolerance, False)
+    hb.krylov.least_share = 0
+    return pending
+
+
 cdef vd solve_from_transient(Balance* hb, vd pending) noexcept nogil:
     """Newton's method from ever longer transients. Returns the lanes that did not converge."""
     cdef TimeModel* tm = hb.krylov.time
     cdef vd change, moving = pending, trying = pending
     cdef int i, periods = 0, most = 12
-    hb.method = IN_TIME
     while any_lane(trying) and most < 200 and not interrupted(hb.watch):
         use_frequencies(hb, False)
         if periods == 0:
@@ -160,7 +175,8 @@ cdef vd solve_from_transient(Balance* hb, vd pending) noexcept nogil:
             transform(hb.scratch, hb.samples, hb.twiddles)
             read_lines(hb, hb.step + i * hb.width, 0, hb.stride, True)
         keep(hb, hb.x, hb.step, trying)
-        pending = pending - trying + newton(hb, trying, 30, hb.tolerance, False)
+        hb.method = IN_TIME
+        pending = pending - trying + move_edges(hb, trying, 1e-2)
         moving = trying = moving * pending
         most *= 4
     return pending

@@ -11,7 +11,7 @@ cdef int describe_elimination(Runner runner, Elimination* lu, pattern, int block
 cdef int describe_time_model(Runner runner, Balance* hb, model) except -1:
     cdef TimeModel* tm = <TimeModel*>runner.space(sizeof(TimeModel))
     cdef Py_ssize_t n = len(model.pivots)
-    hb.krylov.time = tm
+    hb.krylov.time, tm.rough = tm, model.rough
     describe_elimination(runner, &tm.lu, model, model.block_count)
     tm.stamp_count, tm.stamps = len(model.stamps), <Stamp*>runner.table(model.stamps, np.int32)
     tm.coupling_count, tm.couplings = len(model.couplings), <Coupling*>runner.table(model.couplings, np.int32)
@@ -34,7 +34,8 @@ cdef int describe_krylov(Runner runner, Balance* hb, plan) except -1:
     cdef Py_ssize_t depth = plan.depth_alone, n = hb.size
     hb.krylov = krylov
     hb.method = hb.first_method = AVERAGED
-    krylov.may_factor, krylov.effort = plan.may_factor, FULL
+    krylov.effort = FULL
+    krylov.factoring = NEVER if not plan.may_factor else FULL if plan.factors_soon else LAST_RESORT
     krylov.depth, krylov.depth_alone = plan.depth, plan.depth_alone
     describe_elimination(runner, &krylov.lu, plan.averaged, len(plan.averaged.blocks))
     krylov.blocks = <Block*>runner.table(plan.averaged.blocks, np.int32)

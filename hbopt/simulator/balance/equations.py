@@ -18,7 +18,7 @@ from hbopt.errors import Location
 from hbopt.simulator.balance.jacobian import Jacobian, may_pivot_on_diagonal
 from hbopt.simulator.balance.nonlinear import DeviceCode, Devices, Kind
 from hbopt.simulator.balance.sparsity import Pair, heaviest_diagonal
-from hbopt.simulator.balance.time_model import TimeModelBuilder, is_lumped
+from hbopt.simulator.balance.time_model import TimeModelBuilder
 from hbopt.simulator.network.bands import Band, check_pivots, split
 from hbopt.simulator.network.equations import SOURCE, Combination, Network
 from hbopt.simulator.network.spectrum import Spectrum
@@ -73,7 +73,7 @@ class Balance:
         self.matrix_free = self._jacobian.matrix_free(self._time_model)
 
     def _time_model(self) -> TimeModel | None:
-        if not is_lumped(self.network):
+        if len(self.network.tones) != 1:
             return None
         builder = TimeModelBuilder(self.network, self.devices, self.unknowns, self.bands, self.rows)
         model = builder.build()

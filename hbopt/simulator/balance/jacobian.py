@@ -22,6 +22,7 @@ _MOST_IN_LANES = 320  # beyond this order, one matrix for each lane is too large
 ALWAYS_FACTORED = 400
 #: GMRES is chosen where factors by blocks cost more than this many residuals.
 KRYLOV_PRICE = 100
+_SOON_PRICE = 1000  # up to here they still cost no more than a few runs of GMRES that fail
 _WHOLE_GAIN = 10  # a whole matrix is factored with all lanes at work on it, and serves many outcomes
 _MOST_FACTOR_COST = 1e12  # minutes: beyond this, factors are not even a last resort
 _BASIS_BYTES, _LEAST_DEPTH, _MOST_DEPTH = 2**31, 30, 300
@@ -78,10 +79,14 @@ class Jacobian:
         area = self._width**2
         return len(self._pattern.numbers) * area * CELL_BYTES or 8 * self._unknowns**2 * area
 
+    def _price(self, width: int) -> float:
+        """The cost of factors in residuals, if the blocks had this width."""
+        cost = self._factor_cost(width) / (1 if self._pattern.pivots else _WHOLE_GAIN)
+        return cost * self._width / (width * self._residual_cost + 1)
+
     def step_cost(self, width: int) -> float:
         """The cost of one Newton step by the cheapest method, if the blocks had this width."""
-        factors = self._factor_cost(width) / (1 if self._pattern.pivots else _WHOLE_GAIN)
-        return min(factors, KRYLOV_PRICE * self._residual_cost * width / self._width)
+        return min(self._price(width), KRYLOV_PRICE) * self._residual_cost * width / self._width
 
     def _blocks(self, pairs: Iterable[Pair]) -> tuple[list[Block], list[Part]]:
         blocks, flat = [], list[Part]()
@@ -108,7 +113,7 @@ class Jacobian:
         """The tables for GMRES; None if factors are cheaper."""
         size, width = self._unknowns * self._width, self._width
         may_factor = self._memory() <= MOST_BYTES and self._factor_cost(width) <= _MOST_FACTOR_COST
-        cheap = size <= ALWAYS_FACTORED or self.step_cost(width) < KRYLOV_PRICE * self._residual_cost
+        cheap = size <= ALWAYS_FACTORED or self._price(width) < KRYLOV_PRICE
         if width == 1 or (cheap and may_factor):
             check_memory(self._memory(), "the Jacobian")
             return None
@@ -122,4 +127,5 @@ class Jacobian:
             *self._blocks(pattern.numbers), pattern.pivots, pattern.links, pattern.targets, True, 0
         )
         depth = min(max(_BASIS_BYTES // (size * CELL_BYTES), _LEAST_DEPTH), _MOST_DEPTH)
-        return MatrixFree(averaged, time_model(), may_factor, depth, min(4 * depth, _MOST_DEPTH))
+        soon = self._price(width) < _SOON_PRICE
+        return MatrixFree(averaged, time_model(), may_factor, soon, depth, min(4 * depth, _MOST_DEPTH))

@@ -2,6 +2,7 @@
 
 The engine integrates this to precondition a switching circuit, and to find its start. Neither changes the solution,
 so the model may be rough: each coefficient is taken as G + j omega C at the tone, and controls lose their delays.
+A line, or other data that this form does not fit, is taken as it is at DC.
 """
 
 from __future__ import annotations
@@ -18,6 +19,7 @@ from hbopt._kernels.layout import TimeModel
 from hbopt._kernels.tables import Coupling, Ends, Entry, Feed, Route, Stamp
 from hbopt.compiler import graph as g
 from hbopt.compiler.graph import Scalar
+from hbopt.compiler.phasor import Cx
 from hbopt.devices.base import GROUND
 from hbopt.simulator.balance.jacobian import CELL_BYTES, MOST_BYTES
 from hbopt.simulator.balance.nonlinear import Devices
@@ -40,23 +42,26 @@ class _Coefficient(NamedTuple):
     size: float  # its nominal share of the matrix at an instant
 
 
-def is_lumped(network: Network) -> bool:
-    """Whether the network has one tone, and nothing such as a long line, which G + j omega C cannot stand for."""
-    if len(network.tones) != 1:
-        return False
-    entries = [z for row in network.states for column, z in network.rows[row].items() if column != SOURCE]
-    parts = network.space.nominal.of([part for z in entries for part in (z.re, z.im)])
-    harmonics = np.arange(len(network.frequencies))
-    for re, im in zip(parts[::2], parts[1::2], strict=True):
+def _distributed(network: Network) -> set[Pair]:
+    """The entries of the equations that belong to something like a long line, which G + j omega C cannot stand for."""
+    rows = network.rows
+    entries = {
+        (row, column): z for row in network.states for column, z in rows[row].items() if column != SOURCE
+    }
+    parts = network.space.nominal.of([part for z in entries.values() for part in (z.re, z.im)])
+    harmonics, misfits = np.arange(len(network.frequencies)), {}
+    for pair, re, im in zip(entries, parts[::2], parts[1::2], strict=True):
         if np.ndim(re) or np.ndim(im) or im:
             z = np.broadcast_to(re + 1j * im, harmonics.shape)[1:]
-            if not (np.abs(z[0].real + 1j * z[0].imag * harmonics[1:] - z) <= _ROUGH * np.abs(z)).all():
-                return False
-    return True
+            misfits[pair] = (
+                np.abs(z[0].real + 1j * z[0].imag * harmonics[1:] - z) / (np.abs(z) + 1e-300)
+            ).max()
+    far = {row for (row, _), misfit in misfits.items() if misfit > _ROUGH}
+    return {pair for pair, misfit in misfits.items() if pair[0] in far and misfit > 1e-9}
 
 
 class TimeModelBuilder:
-    """Makes the `TimeModel` of a lumped network, whose folded equations have the columns `unknowns`.
+    """Makes the `TimeModel` of a network with one tone, whose folded equations have the columns `unknowns`.
 
     `bands` are those of the fold, and `rows` the network's rows that each has left. Once `build` has run, `stores`
     has, for each band, what a program must compute for the model.
@@ -76,6 +81,7 @@ class TimeModelBuilder:
         self._state_of = {column: k for k, column in enumerate(network.states)}
         self._ends = {column: (a, b) for (a, b, _), column in network.controls.items()}
         self._rate = 1.5 * devices.samples * float(network.frequencies[1])
+        self._distributed = _distributed(network)
         self._linear: list[_Coefficient] = []
         self._of_flow: dict[int, list[_Coefficient]] = defaultdict(list)
 
@@ -109,6 +115,7 @@ class TimeModelBuilder:
             return spare if state == ground else slots[c.is_charge][number[c.row], state]
 
         return TimeModel(
+            rough=bool(self._distributed),
             stamps=[
                 Stamp(number[c.row], state_of[c.column], c.address, c.is_charge, slot(c, state_of[c.column]))
                 for c in self._linear
@@ -133,10 +140,13 @@ class TimeModelBuilder:
 
     def _read_coefficients(self) -> None:
         space, at_tone = self._network.space, Band(self._network, 1, 1)
+        rows = {row: at_tone.rows[row] for row in self._state_of}
+        for row, column in sorted(self._distributed):
+            rows[row][column] = self._bands[0].rows[row].get(column, Cx(0.0))
         found = [
             (row, column, is_charge, g.div(part, at_tone.omega) if is_charge else part)
-            for row in self._state_of
-            for column, z in at_tone.rows[row].items()
+            for row, entries in rows.items()
+            for column, z in entries.items()
             for is_charge, part in enumerate((z.re, z.im))
             if column != SOURCE and not g.is_zero(part)
         ]

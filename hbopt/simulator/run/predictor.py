@@ -13,6 +13,7 @@ from hbopt.simulator.balance.machine import CompiledProgram, Machine
 
 _MOST_PILOTS, _MOST_TERMS, _PILOTS_PER_TERM = 384, 96, 3
 _TRIALS = 32
+_PILOT_COST, _LEAST_PILOTS = 2e9, 16  # operations that pilots may take where each needs GMRES
 _TOLERANCES = (1e-7, 1e-8, 1e-9, 1e-10)
 _ACCURACY = 3e-8  # of the measures in the trials, which leaves room for outcomes that were not tried
 
@@ -44,7 +45,12 @@ def fitted(compiled: CompiledProgram, start: Predictor, pilot: Floats) -> Predic
     """Improve a predictor `at_point` for rows like `pilot`, and stop iterating as early as their measures allow."""
     if not start.coefficients or len(pilot) < 2:
         return start
-    pilot = pilot[:_MOST_PILOTS]
+    pilot, trials = pilot[:_MOST_PILOTS], _TRIALS
+    if dear := any(plan.matrix_free for plan in compiled.program.balances):
+        pilot = pilot[: int(_PILOT_COST / compiled.cost)]
+        trials = min(len(pilot) // 4, _TRIALS)
+        if len(pilot) < _LEAST_PILOTS:
+            return start
     found = Machine(compiled, dataclasses.replace(start, tolerance=1e-9)).run(pilot, None, solutions=True)
     if not found.ok.any() or found.solutions is None:
         return start
@@ -63,7 +69,8 @@ def fitted(compiled: CompiledProgram, start: Predictor, pilot: Floats) -> Predic
         monomials, coefficients = monomials[: len(best)], _by_balance(compiled, best.T)
         predictor = dataclasses.replace(start, reach=reach, monomials=monomials, coefficients=coefficients)
 
-    return _cheapest(compiled, _loosest(compiled, predictor, pilot[:_TRIALS]), pilot[:_TRIALS])
+    predictor = _loosest(compiled, predictor, pilot[:trials])
+    return predictor if dear else _cheapest(compiled, predictor, pilot[:trials])
 
 
 def _loosest(compiled: CompiledProgram, predictor: Predictor, rows: Floats) -> Predictor:
@@ -83,8 +90,6 @@ def _cheapest(compiled: CompiledProgram, predictor: Predictor, rows: Floats) -> 
     structures = [plan.structure for plan in compiled.program.balances]
     if all(structure.pivots or not structure.factor_in_lanes for structure in structures):
         return predictor
-    if any(plan.matrix_free for plan in compiled.program.balances):
-        return predictor  # its trials would be long, and GMRES has no such choices
     price = np.mean([structure.patience for structure in structures])
 
     def cost(candidate: Predictor) -> float:
