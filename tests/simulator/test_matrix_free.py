@@ -17,6 +17,7 @@ from hbopt.simulator.run.truncation import with_harmonics
 from tests.helpers.chains import chain
 from tests.helpers.circuits import circuit, differences, reference
 from tests.helpers.paths import CASES
+from tests.helpers.pdk import needs_pdk
 
 pytestmark = [pytest.mark.kernel, pytest.mark.filterwarnings("ignore::hbopt.HboptWarning")]
 
@@ -151,3 +152,26 @@ def test_a_circuit_without_a_steady_state_fails_cleanly(monkeypatch):
     impossible = circuit("I1 0 out SIN(0 2 1k)\nB1 out 0 I=tanh(v(out))\n.hb 1k")
     with pytest.raises(hbopt.SolveError, match="harmonic balance did not converge"):
         hbopt.simulate(with_harmonics(impossible, [4]))
+
+
+def test_a_switching_chain_that_drives_a_line_starts_from_a_transient():
+    text = chain("inverters", 8, 48).replace(
+        "RO n8 out 100", "T1 n8 0 t 0 z0=2k td=0.2n\nRO t out 100\nRT t 0 2k"
+    )
+    text = text.replace("CO out 0 10f", "")
+    found, work = solve(hbopt.Circuit.parse(text))
+    # A matched line only delays what its load alone would get.
+    plain, _ = solve(hbopt.Circuit.parse(text.replace("td=0.2n", "td=0")))
+    assert work.periods > 0
+    assert found == pytest.approx(plain * np.exp(-2j * np.pi * 0.02 * np.arange(49)), abs=1e-8)
+
+
+@needs_pdk
+def test_the_cmos_mixer_solves_from_a_cold_start_at_any_harmonics(monkeypatch):
+    mixer = hbopt.Circuit.load(CASES / "cmos_mixer" / "cmos_mixer.cir")
+    found = [solve(with_harmonics(mixer, [count]), "hb.v(ifp)[0:3]")[0] for count in (8, 32)]
+    monkeypatch.setattr(jacobian, "KRYLOV_PRICE", 0)
+    by_gmres, work = solve(with_harmonics(mixer, [32]), "hb.v(ifp)[0:3]")
+    assert found[0] == pytest.approx(found[1], abs=1e-5)
+    assert work.products > 0
+    assert by_gmres == pytest.approx(found[1], abs=1e-9)
