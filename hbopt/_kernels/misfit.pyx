@@ -29,8 +29,12 @@ ctypedef struct Part:
     int* columns        # which coordinates are its parameters
     double* data        # real parts, then imaginary parts, as the model gives them
     double* scale
+    double* fixed       # the model's further inputs, which follow the parameters in a row
+    int* starts         # if the data are sums of the model's responses: a sparse matrix by rows, else NULL
+    int* terms
+    double* weights
     double share
-    int parameters, points
+    int parameters, inputs, points, responses
 
 ctypedef struct Lane:
     Py_ssize_t start    # which descent it holds
@@ -81,7 +85,8 @@ cdef class Misfit:
 
     `axes` has a row for each coordinate: its kind, the origin and span of its warped value, the sign of a
     logarithmic one or the knee of a quasi-logarithmic one, and its bounds. Each of `parts` has `columns`,
-    `data`, `scale` and `share`, and comes with a handle for its values and, for descents, one for its slopes.
+    `fixed`, `data`, `scale`, `share` and `views`, and comes with a handle for its values and, for descents, one for
+    its slopes. Unless `views` is None, the data are of `views @ responses`.
     """
 
     cdef list held
@@ -90,7 +95,7 @@ cdef class Misfit:
     cdef int size, part_count
     cdef double threshold
     cdef double[:, ::1] values, slopes, trials, gradients, curvatures, kept_gradients, kept_curvatures
-    cdef double[::1] rows, out, jacobian, matrix, vector, move, tried
+    cdef double[::1] rows, out, viewed, jacobian, matrix, vector, move, tried
     cdef int[::1] free, side
     cdef bint can_descend
     cdef public bint cancelled
@@ -111,13 +116,23 @@ cdef class Misfit:
         self.axes = <Axis*>self.table(axes, np.float64)
         self.parts = <Part*>self.table(np.zeros(len(parts) * sizeof(Part), np.uint8), np.uint8)
         self.can_descend = bool(slopes)
-        widest = 0
+        widest = inputs = 0
         for i, given in enumerate(parts):
             part = self.parts + i
             columns = list(given.columns)
             if columns != sorted(set(columns) & set(range(n))) or given.data.size != given.scale.size:
                 raise ValueError("a part's columns must rise within the axes, and its scale match its data")
             part.parameters, part.points, part.share = len(columns), given.data.size, given.share
+            part.inputs, part.responses = len(columns) + len(given.fixed), part.points
+            part.fixed = <double*>self.table([*given.fixed, 0], np.float64)
+            if given.views is not None:
+                if len(given.views) != part.points or part.points > given.views.shape[1]:
+                    raise ValueError("a part needs one view for each datum, and no more views than responses")
+                rows, terms = np.nonzero(given.views)
+                part.starts = <int*>self.table(np.searchsorted(rows, np.arange(part.points + 1)), np.int32)
+                part.terms, part.responses = <int*>self.table(terms, np.int32), given.views.shape[1]
+                part.weights = <double*>self.table(given.views[rows, terms], np.float64)
+            inputs = max(inputs, part.inputs)
             part.columns = <int*>self.table(columns, np.int32)
             part.data = <double*>self.table([given.data.real, given.data.imag], np.float64)
             part.scale = <double*>self.table(given.scale, np.float64)
@@ -125,10 +140,10 @@ cdef class Misfit:
             if slopes:
                 part.slopes = <Function><size_t>slopes[i].function
                 part.slopes_context = <void*><size_t>slopes[i].context
-            widest = max(widest, 2 * part.points * (1 + part.parameters * self.can_descend))
+            widest = max(widest, 2 * part.responses * (1 + part.parameters * self.can_descend))
         self.values, self.slopes, self.trials, self.gradients, self.kept_gradients = np.zeros((5, LANES, n))
         self.curvatures, self.kept_curvatures = np.zeros((2, LANES, n * n))
-        self.rows, self.out = np.zeros(LANES * n), np.empty(LANES * widest)
+        self.rows, self.out, self.viewed = np.zeros(LANES * inputs), np.empty(LANES * widest), np.empty(widest)
         self.jacobian, self.matrix = np.empty(widest + 8 * (n + 1)), np.zeros(n * n)
         self.vector, self.move, self.tried = np.zeros((3, n))
         self.free, self.side = np.zeros((2, n), np.int32)
@@ -161,22 +176,43 @@ cdef class Misfit:
         for k in range(self.part_count):
             part = self.parts + k
             m = part.parameters
-            width = <Py_ssize_t>2 * part.points * (1 + m * derivatives)
+            width = <Py_ssize_t>2 * part.responses * (1 + m * derivatives)
             # A row by itself would take the simulator's slow, careful path, so it is given a twin.
             for i in range(max(rows, 2)):
                 for j in range(m):
-                    self.rows[i * m + j] = self.values[min(i, rows - 1), part.columns[j]]
+                    self.rows[i * part.inputs + j] = self.values[min(i, rows - 1), part.columns[j]]
+                for j in range(m, part.inputs):
+                    self.rows[i * part.inputs + j] = part.fixed[j - m]
             if derivatives:
                 part.slopes(part.slopes_context, &self.rows[0], max(rows, 2), &self.out[0])
             else:
                 part.values(part.values_context, &self.rows[0], max(rows, 2), &self.out[0])
             for i in range(rows):
-                costs[i] += self.compare(part, &self.out[i * width], i, derivatives)
+                costs[i] += self.compare(part, self.view(part, &self.out[i * width], derivatives), i, derivatives)
         for i in range(rows):
             if not isfinite(costs[i]):
                 costs[i] = INFINITY
                 self.failures += 1
         self.evaluations += rows
+
+    cdef const double* view(self, Part* part, const double* out, bint derivatives) noexcept nogil:
+        """The sums of one row's responses that the part's data are of, laid out as the responses are."""
+        if part.starts == NULL:
+            return out
+        cdef int half, k, term, j, m = part.parameters * derivatives
+        cdef Py_ssize_t source, target
+        cdef double* sums = &self.viewed[0]
+        cdef double* slopes = sums + 2 * part.points
+        memset(sums, 0, <size_t>2 * part.points * (1 + m) * sizeof(double))
+        for half in range(2):
+            for k in range(part.points):
+                target = half * part.points + k
+                for term in range(part.starts[k], part.starts[k + 1]):
+                    source = half * part.responses + part.terms[term]
+                    sums[target] += part.weights[term] * out[source]
+                    for j in range(m):
+                        slopes[target * m + j] += part.weights[term] * out[2 * part.responses + source * m + j]
+        return sums
 
     cdef double compare(self, Part* part, const double* out, int lane, bint derivatives) noexcept nogil:
         """One part's misfit. It adds half its gradient, and half its Gauss-Newton curvature, to the lane's."""

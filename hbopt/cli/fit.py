@@ -35,7 +35,9 @@ def command(
     path: common.StudyPath,
     data: Annotated[
         list[str] | None,
-        typer.Option(metavar="FILE", help="A Touchstone file, in place of the study's data; repeatable."),
+        typer.Option(
+            metavar="FILE", help="A Touchstone, MDM or CSV file, in place of the study's data; repeatable."
+        ),
     ] = None,
     band: Annotated[str | None, typer.Option(metavar="F1,F2", help="Use only these frequencies.")] = None,
     weights: Annotated[
@@ -61,7 +63,7 @@ def command(
     report: common.Report = None,
     as_json: common.Json = False,
 ) -> None:
-    """Fit the variables to measured S-parameters, with no starting guess."""
+    """Fit the variables to measured S-parameters and curves, with no starting guess."""
     study = common.load_study(path, settings, devices=devices)
     held = {study.identity(name) for name in study.settings}
     for name in common.parse_settings(settings):

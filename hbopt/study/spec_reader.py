@@ -24,8 +24,8 @@ _BRITISH = {"minimise": "minimize", "maximise": "maximize"}
 _HEADING = re.compile(
     r"(.*?)\s*(?:[(\[/]\s*(.*?)\s*[)\]]?|[ _,](?:in )?([kmgt]?hz|dbm?|deg))?", re.IGNORECASE
 )
-_FREQUENCY = ("at", "f", "freq", "frequency")
-_REMARKS = ("comment", "comments", "note", "notes", "remark", "remarks")
+FREQUENCY_HEADINGS = ("at", "f", "freq", "frequency")
+REMARK_HEADINGS = ("comment", "comments", "note", "notes", "remark", "remarks")
 _HERTZ = {"hz": 1.0, "khz": 1e3, "mhz": 1e6, "ghz": 1e9, "thz": 1e12}
 _PREFIXED = re.compile(r"([fpnuµμmk])(?:s|V|A|W|F|H|[oO]hms?|Ω)")
 
@@ -38,7 +38,7 @@ def _numbers(source: Source, value: Any, *keys: object) -> Numbers:
     return np.array([source.number(item, *keys, i, finite=False) for i, item in enumerate(value)])
 
 
-def _split(heading: str) -> tuple[str, float]:
+def split_heading(heading: str) -> tuple[str, float]:
     """A column's name, and the factor that takes its unit to a base unit."""
     match = _HEADING.fullmatch(" ".join(heading.split()))
     assert match
@@ -53,9 +53,11 @@ def _read_points(path: Path, measure: str, measures: Collection[str]) -> dict[st
     if len(table) < 2:
         raise InputError("a spec's file needs the frequencies and at least one more column", where)
     columns: dict[str, Array] = {}
-    axis = next((heading for heading in table if _split(heading)[0] in _FREQUENCY), next(iter(table)))
+    axis = next(
+        (heading for heading in table if split_heading(heading)[0] in FREQUENCY_HEADINGS), next(iter(table))
+    )
     for heading in table:
-        name, factor = (heading.lower(), 1.0) if heading.lower() in measures else _split(heading)
+        name, factor = (heading.lower(), 1.0) if heading.lower() in measures else split_heading(heading)
         name = re.sub(rf"^{re.escape(measure.lower())}[ _.](?={'|'.join(VECTORS)})", "", name)
         if heading == axis:
             key = "at"
@@ -63,7 +65,7 @@ def _read_points(path: Path, measure: str, measures: Collection[str]) -> dict[st
             key = "target"
         elif name in VECTORS:
             key = name
-        elif name in _REMARKS or any(
+        elif name in REMARK_HEADINGS or any(
             re.fullmatch(rf"{re.escape(m)}([ _.]({'|'.join(VECTORS)}))?", name) for m in measures
         ):
             continue

@@ -3,6 +3,7 @@
 from __future__ import annotations
 
 import glob
+import itertools
 import math
 import os
 import re
@@ -12,52 +13,42 @@ from pathlib import Path
 from typing import TYPE_CHECKING, Any
 
 import numpy as np
-from numpy.typing import NDArray
 
 from hbopt.errors import InputError, Location, suggest, warn
 from hbopt.models.base import Array
 from hbopt.netlist.ports import port_impedances, renormalize
 from hbopt.study.file import Source, is_list
+from hbopt.tasks.fitting.measured import Complex, Curves, Measured, Measurement
+from hbopt.tasks.fitting.tables import TableEntry, csv_sheet, mdm_sheet
 from hbopt.touchstone.data import SData, read_touchstone
+from hbopt.touchstone.deembedding import deembed
+from hbopt.touchstone.mdm import is_mdm, read_mdm
 from hbopt.units import engineering
 
 if TYPE_CHECKING:
     from hbopt.netlist import Circuit
     from hbopt.study.definition import Definition
 
-Complex = NDArray[np.complex128]
-
-_KEYS = ("data", "band", "weights", "huber", "separate", "uncertainty", "each")
-_ENTRY_KEYS = ("file", "name", "set", "weight", "band", "device")
-
-
-@dataclass(frozen=True, eq=False)
-class Measurement:
-    """One file's data within the band, against the impedances `z0` of the netlist's ports."""
-
-    name: str
-    device: str
-    f: Array
-    s: Complex  # (frequencies, ports, ports)
-    z0: Array
-    original: SData
-    scale: Array  # (ports, ports): the square roots of the weights
-    weight: float
-    settings: dict[str, float]
-
-    def at(self, chosen: Any) -> Measurement:
-        return replace(self, f=self.f[chosen], s=self.s[chosen])
+_KEYS = ("data", "band", "weights", "huber", "separate", "uncertainty", "each", "open", "short", "hold_out")
+_ENTRY_KEYS = (
+    *("file", "name", "set", "weight", "band", "device"),
+    *("open", "short", "matrix", "columns", "range", "error", "floor"),
+)
+_TABLE_SUFFIXES = (".csv", ".tsv")
 
 
 @dataclass(frozen=True)
 class FitRequest:
     """The measurements to fit, and the options of the fit. `huber` is infinite for least squares."""
 
-    measurements: tuple[Measurement, ...]
+    measurements: tuple[Measured, ...]
     separate: tuple[str, ...]
     huber: float
     uncertainty: float | None
     each: bool
+    held_out: tuple[Measured, ...] = ()
+    #: The files that were read.
+    inputs: tuple[Path, ...] = ()
 
 
 def s_name(i: int, j: int, ports: int) -> str:
@@ -81,6 +72,7 @@ class _FitTableReader:
         self.given = {key: value for key, value in options.items() if value is not None}
         self.table = study.source.check_keys(study.table("fit"), _KEYS, "fit") | self.given
         self.variables = {circuit.resolve(name): name for name in study.space.names}
+        self.dummies: dict[Path, SData] = {}
 
     def source(self, key: str) -> Source:
         """An argument has no line, and its files are found from the working folder."""
@@ -97,18 +89,21 @@ class _FitTableReader:
         if each and separate:
             cause = "with each, every variable has a value for each device, so none can be separate"
             raise self.source("separate").error(cause, "fit", "separate")
-        measurements = _named([self.measurement(*entry) for entry in self.entries()])
+        entries = list(self.entries())
+        measurements = _named([one for entry in entries for one in self.measured(*entry)])
         if each and len({one.device for one in measurements}) < 3:
             raise self.source("data").error("a spread needs three or more devices", "fit", "data")
         for step in self.circuit.steps:
-            if any(self.circuit.resolve(step.name) not in one.settings for one in measurements):
+            if any(self.circuit.resolve(step.name) not in one.points()[0].settings for one in measurements):
                 warn(
                     f"a fit does not sweep {step.name}: give each file its value with set = {{...}}",
                     step.where,
                 )
-        return FitRequest(
-            measurements, separate, self.positive("huber") or math.inf, self.uncertainty(), each
-        )
+        fitted, held_out = self.split(measurements, each or bool(separate))
+        files = (getattr(entry["file"], "path", entry["file"]) for entry, _ in entries)
+        inputs = (*(file for file in files if isinstance(file, Path)), *self.dummies)
+        huber = self.positive("huber") or math.inf
+        return FitRequest(fitted, separate, huber, self.uncertainty(), each, held_out, inputs)
 
     def positive(self, key: str) -> float | None:
         if key not in self.table:
@@ -159,12 +154,64 @@ class _FitTableReader:
                 found = source.file(file, *keys) if isinstance(file, str | os.PathLike) else file
                 yield entry | {"file": found}, keys
 
-    def measurement(self, entry: dict[str, Any], keys: tuple[object, ...]) -> Measurement:
+    def measured(self, entry: dict[str, Any], keys: tuple[object, ...]) -> list[Measured]:
+        """What one file holds: S-parameters at one bias point or several, or a table."""
         source, file = self.source("data"), entry["file"]
-        data = read_touchstone(file, source.where(*keys))
         where = Location(str(file)) if isinstance(file, Path) else source.where(*keys)
-        settings = self.settings(entry.get("set", {}), (*keys, "set"))
-        z0 = port_impedances(self.circuit.with_values(settings))
+        weight = source.number(entry.get("weight", 1.0), *keys, "weight")
+        if weight <= 0:
+            raise source.mistyped(entry["weight"], "above zero", *keys, "weight")
+        own = file.stem if isinstance(file, Path) else getattr(file, "name", None) or "data"
+        common: dict[str, Any] = {
+            "name": source.string(entry.get("name", own), *keys, "name"),
+            "device": source.string(entry["device"], *keys, "device") if "device" in entry else "",
+            "weight": weight,
+            "settings": self.settings(entry.get("set", {}), (*keys, "set")),
+        }
+        blocks = read_mdm(file) if is_mdm(file) else []
+        if not blocks and not (isinstance(file, Path) and file.suffix.lower() in _TABLE_SUFFIXES):
+            self.refuse(entry, keys, ("columns", "range", "error", "floor", "matrix"), "a Touchstone file")
+            return [self.network(read_touchstone(file, source.where(*keys)), entry, keys, where, common)]
+        assert where is not None
+        reader = TableEntry(self.study, self.circuit, source, entry, keys)
+        if blocks and blocks[0].matrices:
+            self.refuse(entry, keys, ("error", "floor"), "S-parameters")
+            matrix = source.string(entry["matrix"], *keys, "matrix") if "matrix" in entry else None
+            biases = mdm_sheet([replace(block, columns={"": np.zeros(1)}) for block in blocks]).columns
+            conditions, found = reader.conditions(biases, where), list[Measured]()
+            for k in np.flatnonzero(reader.inside(biases)).tolist():
+                bias = {name: float(values[k]) for name, values in conditions.items()} | common["settings"]
+                named = {
+                    "name": f"{common['name']}-{k + 1}" if blocks[1:] else common["name"],
+                    "settings": bias,
+                }
+                named["device"] = common["device"] or common["name"]
+                found.append(
+                    self.network(blocks[k].network(matrix), entry, keys, blocks[k].where, common | named)
+                )
+            return found
+        self.refuse(entry, keys, ("band", "open", "short", "matrix"), "a table")
+        columns, rows = reader.table(mdm_sheet(blocks) if blocks else csv_sheet(file, reader), where)
+        rows = tuple(row._replace(settings=row.settings | common["settings"]) for row in rows)
+        return [Curves(columns=columns, trees=reader.trees(), rows=rows, **common)]
+
+    def refuse(
+        self, entry: dict[str, Any], keys: tuple[object, ...], foreign: tuple[str, ...], kind: str
+    ) -> None:
+        for key in foreign:
+            if key in entry:
+                raise self.source("data").error(f"'{key}' does not apply to {kind}", *keys, key)
+
+    def network(
+        self,
+        data: SData,
+        entry: dict[str, Any],
+        keys: tuple[object, ...],
+        where: Location | None,
+        common: dict[str, Any],
+    ) -> Measurement:
+        source = self.source("data")
+        z0 = port_impedances(self.circuit.with_values(common["settings"]))
         if len(z0) != len(data.z0):
             counts = (f"{count} port{'s' * (count != 1)}" for count in (len(data.z0), len(z0)))
             raise InputError("the data have {}, but the netlist has {}".format(*counts), where)
@@ -177,18 +224,57 @@ class _FitTableReader:
         if not inside.any():
             span = " to ".join(engineering(f, "Hz") for f in data.f[[0, -1]])
             raise InputError(f"no frequency lies in the band: the data run from {span}", where)
+        open_, short = (self.dummy(key, entry, keys) for key in ("open", "short"))
+        bare = deembed(replace(data, f=data.f[inside], s=data.s[inside]), open_, short, where)
         try:
-            s = renormalize(data.s[inside], data.z0, z0)
+            s = renormalize(bare.s, data.z0, z0)
         except np.linalg.LinAlgError:
             raise InputError("the data cannot be referred to the netlist's port impedances", where) from None
+        return Measurement(f=bare.f, s=s, z0=z0, original=data, scale=self.scale(s), **common)
 
-        weight = source.number(entry.get("weight", 1.0), *keys, "weight")
-        if weight <= 0:
-            raise source.mistyped(entry["weight"], "above zero", *keys, "weight")
-        own = file.stem if isinstance(file, Path) else getattr(file, "name", None) or "data"
-        name = source.string(entry.get("name", own), *keys, "name")
-        device = source.string(entry["device"], *keys, "device") if "device" in entry else ""
-        return Measurement(name, device, data.f[inside], s, z0, data, self.scale(s), weight, settings)
+    def dummy(self, key: str, entry: dict[str, Any], keys: tuple[object, ...]) -> SData | None:
+        """The `open` or the `short` of an entry, or else of the whole fit."""
+        given, source, keys = (
+            (entry, self.source("data"), keys) if key in entry else (self.table, self.source(key), ("fit",))
+        )
+        if key not in given:
+            return None
+        if not isinstance(given[key], str | os.PathLike):
+            return read_touchstone(given[key], source.where(*keys, key))
+        if (path := source.file(given[key], *keys, key)) not in self.dummies:
+            blocks = read_mdm(path) if is_mdm(path) else []
+            if blocks[1:]:
+                raise InputError(f"the {key} must be one measurement, and here is a second", blocks[1].where)
+            self.dummies[path] = blocks[0].network() if blocks else read_touchstone(path)
+        return self.dummies[path]
+
+    def split(
+        self, measurements: tuple[Measured, ...], apart: bool
+    ) -> tuple[tuple[Measured, ...], tuple[Measured, ...]]:
+        """The measurements to fit, and the bias points that `hold_out` leaves out to check the fit with."""
+        if "hold_out" not in self.table:
+            return measurements, ()
+        source, keys = self.source("hold_out"), ("fit", "hold_out")
+        if (every := source.integer(self.table["hold_out"], *keys)) < 2:
+            raise source.mistyped(
+                self.table["hold_out"], "2 or more, to leave out one bias point in so many", *keys
+            )
+        if apart:
+            raise source.error(
+                "with separate or each, a point that is left out would have no values of its own", *keys
+            )
+        sides: tuple[list[Measured], list[Measured]] = ([], [])
+        networks = itertools.count()
+        for one in measurements:
+            if isinstance(one, Measurement):
+                sides[next(networks) % every == every // 2].append(one)
+                continue
+            out = np.arange(len(one.rows)) % every == every // 2
+            for side, chosen in zip(sides, (~out, out), strict=True):
+                side += [one.at(chosen)] if chosen.any() else []
+        if not sides[1]:
+            raise source.error(f"the data have too few bias points to leave out one in {every}", *keys)
+        return tuple(sides[0]), tuple(sides[1])
 
     def settings(self, given: Any, keys: tuple[object, ...]) -> dict[str, float]:
         source, found = self.source("data"), {}
@@ -232,7 +318,7 @@ def _inside(f: Array, band: Any, source: Source, keys: tuple[object, ...]) -> An
     return (f >= low * (1 - 1e-9)) & (f <= high * (1 + 1e-9))
 
 
-def _named(measurements: list[Measurement]) -> tuple[Measurement, ...]:
+def _named(measurements: list[Measured]) -> tuple[Measured, ...]:
     """The measurements, with names that differ and suit a file. A file is a device unless it names one."""
     taken: set[str] = set()
     named = []

@@ -3,6 +3,7 @@
 from __future__ import annotations
 
 import json
+from dataclasses import replace
 from pathlib import Path
 from typing import Any
 
@@ -10,9 +11,10 @@ import numpy as np
 
 from hbopt.files import PathLike, write_atomic
 from hbopt.results import Callback, Cell, Figure, Progress, Quantity, Result, Table, Trace, labelled
+from hbopt.tasks.fitting.fitted import protected, save_touchstone
 from hbopt.tasks.fitting.precision import correlation_of
 from hbopt.tasks.fitting.problem import FitProblem
-from hbopt.tasks.fitting.result import Fit, by_name, correlation_table, protected, save_touchstone
+from hbopt.tasks.fitting.result import Fit, by_name, correlation_table
 from hbopt.tasks.fitting.search import Effort, FitSearch, distinct, search
 
 _ALIKE = 1.5  # the factor on a device's own lowest cost within which the set's common minimum is preferred
@@ -43,7 +45,10 @@ def fit_each(problem: FitProblem, effort: Effort, callback: Callback | None) -> 
         for name, found in searches.items():
             near, own = found.descend(centre, fine=True) if centre else [], found.ends[0]
             if near and near[0].cost <= _ALIKE * own.cost + found.problem.floor:
-                found.ends = [near[0], *(end for end in found.ends if end.cost >= near[0].cost)]
+                found.ends = [
+                    replace(near[0], count=max(near[0].count, own.count)),
+                    *(end for end in found.ends if end.cost >= near[0].cost),
+                ]
             else:
                 strays.append(name)
     fits = {name: Fit(found, effort) for name, found in searches.items()}
@@ -85,6 +90,7 @@ class FitSet(Result):
     ) -> None:
         self._study, self.devices = problem.study, devices
         space, fits = problem.space, list(devices.values())
+        self._request = problem.request
         self._files = [file for fit in fits for file in fit.files]
         self.seed = fits[0].seed
         self.evaluations = evaluations + sum(fit.evaluations for fit in fits)
@@ -128,7 +134,7 @@ class FitSet(Result):
             (pinned, "some devices have {} at a bound, which cuts the spread short"),
             (strays, "the best fit of {} lies in another minimum than the set's, which widens the spread"),
             (poor, "the error of {} is over ten times the median; check the data, or leave them out"),
-            (unfinished, "the fit of {} was stopped before it converged"),
+            (unfinished, "the fit of {} did not converge, or its minimum was reached only once"),
         ):
             if names:
                 notes.append(text.format(", ".join(names)))
@@ -154,7 +160,7 @@ class FitSet(Result):
         --------
         >>> study.fit(each=True).save("mean.cir")
         """
-        with protected(self._study, self._files):
+        with protected(self._study, self._request):
             self._study.save_netlist(path, self.design)
         return [Path(path)]
 
@@ -175,7 +181,7 @@ class FitSet(Result):
         --------
         >>> study.fit(each=True).save_touchstone("fitted.s2p")
         """
-        with protected(self._study, self._files):
+        with protected(self._study, self._request):
             return save_touchstone(path, self._files)
 
     def save_tolerances(self, path: PathLike) -> list[Path]:
@@ -206,7 +212,7 @@ class FitSet(Result):
             lines += [f"  {[round(x, 12) for x in row.values()]}," for row in self.correlation.values()] + [
                 "]"
             ]
-        with protected(self._study, self._files):
+        with protected(self._study, self._request):
             write_atomic(path, "\n".join(lines) + "\n")
         return [Path(path)]
 

@@ -2,14 +2,16 @@
 
 from __future__ import annotations
 
-from collections.abc import Callable, Sequence
+from collections.abc import Callable, Mapping, Sequence
 from typing import Any
 
 import numpy as np
 
 from hbopt.models.base import Array
-from hbopt.results import Figure, Trace
-from hbopt.tasks.fitting.data import Complex, s_name
+from hbopt.results import Figure, Trace, labelled
+from hbopt.tasks.fitting.data import s_name
+from hbopt.tasks.fitting.fitted import FittedCurves
+from hbopt.tasks.fitting.measured import Complex
 
 _FREQUENCY = "Frequency (Hz)"
 
@@ -58,4 +60,26 @@ def comparison(f: Array, measured: Complex, fitted: Complex, suffix: str = "") -
                 figures.append(
                     sweep(title, [Trace("measured", f, data, "points"), Trace("fitted", f, model)], label)
                 )
+    return figures
+
+
+def curve_figures(table: FittedCurves, units: Mapping[str, str]) -> list[Figure]:
+    """Each measure of a table against its fastest-moving bias, with a fitted line for each sweep of it."""
+    count = len(next(iter(table.measured.values())))
+    label, x = max(
+        table.bias.items() or [("Row", np.arange(1.0, count + 1))],
+        key=lambda item: np.count_nonzero(np.diff(item[1])),
+    )
+    steps = np.sign(np.diff(x))
+    breaks = 1 + np.flatnonzero(steps != (np.sign(steps.sum()) or 1))
+    figures = []
+    for column in table.measurement.columns:
+        name, log = column.measure, column.floor is not None
+        measured, fitted = (abs(own[name]) if log else own[name] for own in (table.measured, table.fitted))
+        line = Trace("fitted", np.insert(x, breaks, np.nan), np.insert(fitted, breaks, np.nan))
+        axis = labelled(f"|{name}|" if log else name, units.get(name, ""))
+        traces = [Trace("measured", x, measured, "points"), line]
+        figures.append(
+            Figure(f"{name}: {table.name}", traces, _FREQUENCY if label == "f" else label, axis, ylog=log)
+        )
     return figures

@@ -1,4 +1,4 @@
-"""Fit a circuit's variables to measured S-parameters, with no starting guess."""
+"""Fit a circuit's variables to measurements, with no starting guess."""
 
 from __future__ import annotations
 

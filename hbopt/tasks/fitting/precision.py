@@ -15,6 +15,7 @@ from numpy.typing import NDArray
 
 from hbopt.models.base import Array
 from hbopt.study.variables import Space
+from hbopt.tasks.fitting.measured import Curves
 from hbopt.tasks.fitting.problem import FitProblem
 
 _UNIFORM = 1 / 12  # the variance of a coordinate of which only the bounds are known
@@ -50,19 +51,21 @@ def too_vague(space: Space, u: Array, std: Array) -> NDArray[np.bool_]:
 def _linearized(problem: FitProblem, u: Array, uncertainty: float | None) -> tuple[Array, Array]:
     """The Jacobian of the weighted real errors, and each one's variance."""
     rows, variances = [], []
-    for part in problem.parts:
+    for part, response in zip(problem.parts, problem.responses(u, slopes=True), strict=True):
         used = part.scale > 0
-        s, jacobian = (array[used] for array in problem.response(part, u, slopes=True))
-        scale, data = part.scale[used], part.data[used]
+        s, jacobian = (array[used] for array in response)
+        scale, data, size = part.scale[used], part.data[used], part.size[used]
+        real = isinstance(part.measurement, Curves)
         residual = abs(scale * (s - data))
         pull = np.minimum(problem.request.huber / np.maximum(residual, 1e-300), 1.0)
         # Beyond Huber's threshold an error has no curvature along itself, and `pull` across.
-        stiffness = np.where(pull < 1, pull / 2, 1.0)
-        noise = pull * (residual if uncertainty is None else uncertainty * scale * abs(data))
+        stiffness = np.where(pull < 1, pull * (1e-3 if real else 0.5), 1.0)
+        noise = pull * (residual if uncertainty is None else uncertainty * scale * size)
         noise = np.maximum(noise, _ROUNDING * (abs(scale * data).max() or 1.0))
         weighted = jacobian * (scale * np.sqrt(part.share * stiffness))[:, None]
-        rows += [weighted.real, weighted.imag]
-        variances += [part.share * noise**2 / stiffness / 2] * 2
+        halves = [weighted.real] if real else [weighted.real, weighted.imag]
+        rows += halves
+        variances += [part.share * noise**2 / stiffness / len(halves)] * len(halves)
     return np.nan_to_num(np.vstack(rows), posinf=0.0, neginf=0.0), np.concatenate(variances)
 
 

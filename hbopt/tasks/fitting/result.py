@@ -2,29 +2,33 @@
 
 from __future__ import annotations
 
-from collections.abc import Iterable, Sequence
-from contextlib import AbstractContextManager
-from dataclasses import dataclass, field
+from collections.abc import Sequence
+from dataclasses import dataclass
 from pathlib import Path
 from typing import Any
 
 import numpy as np
 from numpy.typing import NDArray
 
-from hbopt.errors import require
-from hbopt.files import PathLike, check_replaceable, protecting
+from hbopt.errors import HboptError
+from hbopt.files import PathLike
 from hbopt.models.base import Array
-from hbopt.netlist.ports import renormalize
 from hbopt.results import Cell, Figure, Quantity, Result, Table, Trace
 from hbopt.stats.intervals import Z95
-from hbopt.study.definition import Definition
-from hbopt.tasks.fitting.data import Complex, Measurement
-from hbopt.tasks.fitting.figures import comparison
+from hbopt.tasks.fitting.figures import comparison, curve_figures
+from hbopt.tasks.fitting.fitted import (
+    FittedCurves,
+    FittedFile,
+    compare,
+    file_paths,
+    protected,
+    save_touchstone,
+)
+from hbopt.tasks.fitting.measured import Measurement
 from hbopt.tasks.fitting.precision import Precision, precision, too_vague
-from hbopt.tasks.fitting.problem import FitProblem, Part
+from hbopt.tasks.fitting.problem import FitProblem
 from hbopt.tasks.fitting.profile import profile_limits
 from hbopt.tasks.fitting.search import POOR, Effort, FitSearch, distinct
-from hbopt.touchstone.data import SData, write_touchstone
 
 _AT_BOUND = 1e-3  # of a variable's range
 _GOOD, _TIE = 2.0, 1.01  # times the lowest cost
@@ -45,55 +49,13 @@ class Minimum:
     found: int
 
 
-@dataclass(frozen=True, eq=False)
-class FittedFile:
-    """One measured file, and the fitted circuit's response beside it.
-
-    Attributes
-    ----------
-    name : str
-    design : dict
-        The values of all the variables for this file, in SI units.
-    error : float
-        The mean over frequency of the summed squared errors of S.
-    f : array
-        The frequencies, in Hz.
-    z0 : array
-        The reference impedance of each of the netlist's ports, in ohms.
-    measured, s : array
-        The measured and the fitted S-parameters, ``[frequency, i, j]``, against `z0`.
-    """
-
-    name: str
-    design: dict[str, float]
-    error: float
-    f: Array = field(repr=False)
-    z0: Array = field(repr=False)
-    measured: Complex = field(repr=False)
-    s: Complex = field(repr=False)
-    measurement: Measurement = field(repr=False)
-
-    def network(self) -> Any:
-        """The fitted S-parameters as a scikit-rf `Network`, against the data's own reference impedances.
-
-        Examples
-        --------
-        >>> study.fit().files[0].network().plot_s_db()
-        """
-        data, skrf = self.referred(), require("skrf", "touchstone", "a Network")
-        z0 = np.tile(data.z0, (len(data.f), 1))
-        return skrf.Network(f=data.f, f_unit="Hz", s=data.s, z0=z0, name=f"{self.name} fitted")
-
-    def referred(self) -> SData:
-        """The fitted S-parameters against the data's own reference impedances."""
-        reference = self.measurement.original.z0
-        return SData(self.f, renormalize(self.s, self.z0, reference), reference)
-
-
-def _file(problem: FitProblem, part: Part, u: Array) -> FittedFile:
-    one, s = part.measurement, part.matrices(problem.response(part, u)[0])
-    error = float(np.sum(abs(s - one.s) ** 2) / len(one.f))
-    return FittedFile(one.name, problem.design(part, u), error, one.f, one.z0, one.s, s, one)
+def _score(problem: FitProblem, u: Array) -> dict[str, float] | None:
+    """The error and the cost at a point, over how many points; None if the circuit has no solution there."""
+    try:
+        count = sum(one.count for one in problem.request.measurements)
+        return {"error": problem.error(u), "cost": problem.cost(u), "points": count}
+    except HboptError:
+        return None
 
 
 def _deviations(found: FitSearch, known: Precision) -> tuple[Array, NDArray[np.bool_]]:
@@ -128,32 +90,8 @@ def correlation_table(correlation: dict[str, dict[str, float]]) -> list[Table]:
     return [Table("Correlations", ("", *names[:-1]), rows[1:])]
 
 
-def protected(study: Definition, files: Iterable[FittedFile]) -> AbstractContextManager[None]:
-    """Keep writing off the study's files, and off the measurements, which may have been given in their place."""
-    measured = [path for file in files if (path := file.measurement.original.path)]
-    return protecting(lambda: [*study.inputs(), *measured])
-
-
-def _paths(path: PathLike, files: Sequence[FittedFile]) -> list[Path]:
-    """`path` itself for one file; for several, each one's name goes before the suffix."""
-    path = Path(path)
-    paths = (
-        [path.with_name(f"{path.stem}-{file.name}{path.suffix}") for file in files] if files[1:] else [path]
-    )
-    for target in paths:
-        check_replaceable(target)
-    return paths
-
-
-def save_touchstone(path: PathLike, files: Sequence[FittedFile]) -> list[Path]:
-    paths = _paths(path, files)
-    for target, file in zip(paths, files, strict=True):
-        write_touchstone(target, file.referred())
-    return paths
-
-
 class Fit(Result):
-    """The values that fit a circuit best to measured S-parameters, and how well the data determine them.
+    """The values that fit a circuit best to its measurements, and how well the data determine them.
 
     Attributes
     ----------
@@ -170,16 +108,22 @@ class Fit(Result):
     unresolved : list of str
         The values that the data do not determine.
     error : float
-        The mean over frequency of the summed squared errors of S.
+        The mean over frequency of the summed squared errors of S; without S-parameters, the cost.
     cost : float
-        What was minimized: the same, with the weights and Huber's norm.
+        What was minimized: the same with the tables, the weights and Huber's norm.
+    held_out : dict or None
+        The "error" and the "cost" at the bias points that `hold_out` kept from the fit, and the number of "points".
     minima : list of Minimum
         The good minima, the best first.
     files : list of FittedFile
+        The S-parameters of each bias point.
+    curves : list of FittedCurves
+        The tables.
     evaluations, unconverged, chains : int
         The simulations, those that had no solution, and the annealing chains.
     polished, converged : bool
-        Whether least squares followed the annealing, and whether the best descent ran to its end.
+        Whether least squares followed the annealing, and whether the best descent ran to its end and
+        another confirmed it.
     seed : int
     warnings : list of str
 
@@ -198,13 +142,16 @@ class Fit(Result):
         self._request, self._history = request, found.history
         self.seed, self.polished, self.chains = effort.seed, effort.polish, found.chains
         self.evaluations, self.unconverged = found.evaluations, found.failures
-        self.converged = best.converged and not found.stopped
-        self.files = [_file(problem, part, best.u) for part in problem.parts]
+        self.files, self.curves = compare(problem, best.u)
         self.values = space.design(space.from_unit(best.u))
         self.design = {name: self.values[name] for name in self._study.space.names if name in self.values}
         self.error, self.cost = problem.error(best.u), best.cost
+        self.held_out = _score(problem.of(request.held_out), best.u) if request.held_out else None
 
-        numbers = sum(2 * np.count_nonzero(part.scale) for part in problem.parts)
+        numbers = sum(
+            (1 + isinstance(part.measurement, Measurement)) * np.count_nonzero(part.scale)
+            for part in problem.parts
+        )
         too_few = request.uncertainty is None and numbers <= len(space)
         self._uncertainty = _ASSUMED if too_few else request.uncertainty
         known = precision(problem, best.u, self._uncertainty)
@@ -226,6 +173,8 @@ class Fit(Result):
             Minimum(space.design(space.from_unit(end.u)), problem.error(end.u), end.cost, end.count)
             for end in ends[:_MOST_MINIMA]
         ]
+        self._once = self.polished and self.minima[0].found == 1 and self.cost > problem.floor
+        self.converged = best.converged and not found.stopped and not self._once
         self.warnings = self._warnings(found)
         if too_few:
             self.warnings.append(
@@ -240,6 +189,8 @@ class Fit(Result):
                 f"the fit is poor: its errors are {np.sqrt(self.cost / found.problem.power):.0%} of the data; "
                 "check the circuit and the bounds, or run more chains"
             )
+        if self._request.held_out and self.held_out is None:
+            notes.append("the fitted circuit could not be solved at a bias point that was left out")
         if self.at_bound:
             listed = ", ".join(f"{name} ({side})" for name, side in self.at_bound.items())
             notes.append(f"at a bound: {listed}; widen the bounds, or check the model")
@@ -259,12 +210,7 @@ class Fit(Result):
             )
         if not found.ends[0].converged and not found.stopped:
             notes.append("the polish reached its limit on steps while the error was still falling")
-        elif (
-            self.polished
-            and not found.stopped
-            and self.minima[0].found == 1
-            and self.cost > found.problem.floor
-        ):
+        elif self._once and not found.stopped:
             notes.append("the best fit was reached only once, so a better one may exist: run more chains")
         return notes
 
@@ -290,15 +236,13 @@ class Fit(Result):
         --------
         >>> study.fit().save("fitted.cir")
         """
-        with protected(self._study, self.files):
-            if not self._request.separate or not self.files[1:]:
-                own = self.files[0]
-                self._study.save_netlist(
-                    path, self.design if self.files[1:] else own.measurement.settings | own.design
-                )
+        with protected(self._study, self._request):
+            files: list[FittedFile | FittedCurves] = [*self.files, *self.curves]
+            if files[1:] and not self._request.separate:
+                self._study.save_netlist(path, self.design)
                 return [Path(path)]
-            paths = _paths(path, self.files)
-            for target, file in zip(paths, self.files, strict=True):
+            paths = file_paths(path, files)
+            for target, file in zip(paths, files, strict=True):
                 self._study.save_netlist(target, file.measurement.settings | file.design)
             return paths
 
@@ -319,7 +263,7 @@ class Fit(Result):
         --------
         >>> study.fit().save_touchstone("fitted.s2p")
         """
-        with protected(self._study, self.files):
+        with protected(self._study, self._request):
             return save_touchstone(path, self.files)
 
     def to_dict(self) -> dict[str, Any]:
@@ -334,6 +278,8 @@ class Fit(Result):
             "unresolved": self.unresolved,
             "minima": [vars(minimum) for minimum in self.minima],
             "files": [{"name": file.name, "error": file.error, "design": file.design} for file in self.files],
+            "curves": [{"name": one.name, "errors": one.errors, "design": one.design} for one in self.curves],
+            "held_out": self.held_out,
             "evaluations": self.evaluations,
             "unconverged": self.unconverged,
             "chains": self.chains,
@@ -346,10 +292,15 @@ class Fit(Result):
     def tables(self) -> list[Table]:
         plain = all(np.isclose(one.error, one.cost, rtol=1e-6, atol=1e-15) for one in self.minima)
         source = (
-            "the residuals" if self._uncertainty is None else f"{100 * self._uncertainty:g} % errors in S"
+            "the residuals"
+            if self._uncertainty is None
+            else f"{100 * self._uncertainty:g} % errors in {'the data' if self.curves else 'S'}"
         )
         summary: list[tuple[str, Cell]] = [("Error", f"{self.error:.5g}")]
         summary += [("Weighted cost", f"{self.cost:.5g}")] * (not plain)
+        if score := self.held_out:
+            text = f"error {score['error']:.5g}" + f", cost {score['cost']:.5g}" * (not plain)
+            summary.append(("At the points left out", text))
         summary += [
             ("Method", "tree annealing" + ", then least squares" * self.polished),
             ("Chains", self.chains),
@@ -358,12 +309,18 @@ class Fit(Result):
             ("Deviations from", source),
             ("Seed", str(self.seed)),
         ]
+        curves: list[list[Cell]] = [
+            [one.name, name, int(np.isfinite(one.measured[name]).sum()), f"{error:.4g}"]
+            for one in self.curves
+            for name, error in one.errors.items()
+        ]
         return [
             Table("", (), summary),
             self._value_table(),
             *correlation_table(self.correlation),
             *[self._minimum_table(plain)] * (len(self.minima) > 1),
             self._file_table(),
+            Table("Tables", ("File", "Measure", "Points", "R.m.s. error"), curves),
         ]
 
     def _value_table(self) -> Table:
@@ -403,6 +360,7 @@ class Fit(Result):
             if file in worst
             for figure in comparison(file.f, file.measured, file.s, f": {file.name}" * (len(self.files) > 1))
         ]
+        figures += [figure for one in self.curves for figure in curve_figures(one, self._study.units)]
         if len(self._history) > 1:
             evaluations, costs = zip(*self._history, strict=True)
             trace = Trace("lowest so far", evaluations, costs)
