@@ -51,7 +51,7 @@ class _Parser(ExpressionParser):
         return list(iter(self.advance, end))
 
     def _attributes(self) -> dict[str, str]:
-        found = {}
+        found: dict[str, str] = {}
         while self.take("(*"):
             words = self._until("*)")
             for key in ("desc", "units", "multiplicity"):

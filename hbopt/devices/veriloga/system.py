@@ -73,15 +73,13 @@ class System:
         self._pending: list[Flow] = []
         self._read: dict[Expr, Scalar] = {}  # what each signal is, in unknowns
         self._direct: dict[int, Flow] = {}  # by branch, where its flow is no unknown
+        self._origins: dict[Expr, Flow] = {}  # the flow that gives a rate's or a noise's unknown its value
         self._merged: dict[int, int] = {}
 
         self._contributions()
         self._settle()
-        for position, terminal in enumerate(self.terminals):
-            if position not in {
-                self._signals[leaf].args[0] for leaf in self._read if self._signals[leaf].kind == "port"
-            }:
-                self._merged[position] = terminal
+        sensed = {self._signals[leaf].args[0] for leaf in filter(self._is("port"), self._read)}
+        self._merged |= {node: terminal for node, terminal in enumerate(self.terminals) if node not in sensed}
         for number, (a, b, _, _) in enumerate(module.branches):
             if self._is_short(number) and number not in self.rows and not self._collapse(a, b):
                 self._row(number)
@@ -203,7 +201,7 @@ class System:
             for leaf in [leaf for leaf in flow.noise if uses[leaf] > 1]:
                 if leaf not in self._read:
                     self._read[leaf] = self._unknown(leaf)
-                if (flow.a, flow.b) != (REFERENCE, self._signals[self._read[leaf]].args[0]):
+                if flow is not self._origins[leaf]:
                     flow.current += flow.noise.pop(leaf) * leaf
 
     def _unknown(self, leaf: Expr) -> Scalar:
@@ -244,7 +242,7 @@ class System:
             )
             unit = _RATE_UNIT if is_voltage else 1.0
             self._add(row, REFERENCE, value)
-            self._add(REFERENCE, row, leaf / unit)
+            self._origins[leaf] = self._add(REFERENCE, row, leaf / unit)
             return unit * value
         return value
 
@@ -291,7 +289,9 @@ class System:
             flow.noise = {leaf: next(done) for leaf in flow.noise}
         self.noise = {leaf: (next(done), next(done)) for leaf in self.noise}
         self.flows = [flow for flow in flows if flow.a != flow.b]
-        self.sources = [Source(self.find(a), self.find(b), *rest) for a, b, *rest in self.sources]
+        self.sources = [
+            source._replace(a=self.find(source.a), b=self.find(source.b)) for source in self.sources
+        ]
 
     def inner(self) -> list[int]:
         """The unknowns that the instance adds to the circuit."""
@@ -316,7 +316,8 @@ class System:
             }
             if not quiet & moved:
                 flows = [
-                    Flow(f.a, f.b, *rest[2 * k : 2 * k + 2], when=f.when) for k, f in enumerate(self.flows)
+                    Flow(f.a, f.b, rest[2 * k], rest[2 * k + 1], when=f.when)
+                    for k, f in enumerate(self.flows)
                 ]
                 return quiet, flows
             quiet -= moved
