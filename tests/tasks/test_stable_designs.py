@@ -152,3 +152,12 @@ def test_centering_weighs_oscillation_against_the_specs():
 def test_rare_oscillation_is_a_rare_failure():
     result = study(2.6, 1, tolerances=SPREAD).failure_rate(2000, seed=1)
     assert result.rate == pytest.approx(norm.sf(3, 2.6, 0.078), rel=0.2)
+
+
+def test_space_mapping_does_not_call_an_oscillating_fine_design_good(tmp_path):
+    sallen_key(2).with_values({"C1": 2e-9}).save(tmp_path / "fine.cir")  # it oscillates from k = 2 on
+    own = study(2, 3.5, variables=GAIN, fine={"netlist": str(tmp_path / "fine.cir")})
+    with pytest.warns(HboptWarning) as caught:
+        result = own.space_map(budget=3)
+    assert result.coarse_design["E1"] < 3 and result.stable is False and not result.specs_met
+    assert any("is unstable" in str(warning.message) for warning in caught)

@@ -22,7 +22,7 @@ from hbopt.simulator.run.point import ITSELF, SweepPoint
 from hbopt.simulator.run.solver import Solver
 from hbopt.simulator.run.switching_on import SwitchedOn, switch_on
 from hbopt.simulator.stability.constant import ConstantCircuit
-from hbopt.simulator.stability.equations import LinearEquations
+from hbopt.simulator.stability.equations import LinearEquations, Member
 from hbopt.simulator.stability.matrices import Reals
 from hbopt.simulator.stability.modes import Linearization
 from hbopt.simulator.stability.passivity import count_nonlinear
@@ -115,11 +115,11 @@ class AtRest(Solution):
                 equations,
                 _band(self._circuit, point.scope, point.space.nominal.number),
             )
-        return Vector(tuple(equations.coefficients))
+        return Vector(tuple(equations.coefficients.varying))
 
     def linearized(self, rows: Reals) -> tuple[Linearization, NDArray[np.bool_]]:
         coefficients, ok = self._solve(rows)
-        return ConstantCircuit(self.equations, coefficients, self._band), ok
+        return ConstantCircuit(self.equations, self.equations.coefficients.rows(coefficients), self._band), ok
 
 
 def _sidebands(controls: int, unknowns: int, thorough: bool) -> int:
@@ -160,8 +160,13 @@ class Running(Solution):
         self.pump = Pump(self._lines, spectra) if self.equations.flows and len(spectra) else None
         if self.pump and self.pump.rough:
             self.doubt = "the steady state has several strong tones that lie far apart, and was not checked"
-        elif any(element.device == "tuner" for element in self._circuit.elements.values()):
-            self.doubt = "a tuner has impedances only at the harmonics, so the steady state cannot be checked"
+        elif names := [member.name for member in self.equations.members if self._only_at_harmonics(member)]:
+            self.doubt = f"{names[0]} is defined only at the harmonics, so the steady state cannot be checked"
+
+    def _only_at_harmonics(self, member: Member) -> bool:
+        """A tuner is, and so is the memory of a switch with hysteresis."""
+        device = self._circuit.elements[member.name].device
+        return device == "tuner" or (device in ("switch", "cswitch") and bool(member.inner))
 
     def would_stay(self, state: Reals) -> bool:
         """Whether the circuit could stay in another solution, as far as that can be told."""
@@ -186,16 +191,19 @@ class Running(Solution):
             self.equations, self._sidebands, self._lines = equations, count, harmonic.spectrum
         controls = harmonic.inner().items[: equations.controls]
         return Vector(
-            (*equations.coefficients, *(x for own in controls for z in own.items for x in (z.re, z.im)))
+            (
+                *equations.coefficients.varying,
+                *(x for own in controls for z in own.items for x in (z.re, z.im)),
+            )
         )
 
     def _split(self, values: Reals) -> tuple[Reals, Any]:
-        count = len(self.equations.coefficients)
+        count = len(self.equations.coefficients.varying)
         spectra = (values[:, count::2] + 1j * values[:, count + 1 :: 2]).reshape(
             len(values), self.equations.controls, len(self._lines)
         )
         spectra[..., 0] = spectra[..., 0].real
-        return values[:, :count], spectra
+        return self.equations.coefficients.rows(values[:, :count]), spectra
 
     def linearized(self, rows: Reals) -> tuple[Linearization, NDArray[np.bool_]]:
         values, ok = self._solve(np.column_stack([rows, np.ones(len(rows))]))

@@ -25,6 +25,7 @@ from hbopt.units import engineering
 _SWEEP_POINTS, _LUMPED_SWEEP_POINTS = 7, 65  # that are checked, unasked
 _ROWS = 256  # linearized at a time
 _FEW_CONTROLS = 8
+_NAMED = "measure 'numbers': "
 _STEP = 1e-4  # relative, for a root's derivatives
 _WATCHED = 0.05  # the damping below which a mode is followed from row to row
 
@@ -101,7 +102,7 @@ class StabilityAnalysis:
             except TooLarge as error:
                 doubts.append(error.cause)
             except HboptError as error:
-                doubts.append(f"{kind.title} could not be checked: {error.cause}")
+                doubts.append(f"{kind.title} could not be checked: {error.cause.removeprefix(_NAMED)}")
             else:
                 solutions.append(solution)
                 doubts += [solution.doubt] * bool(solution.doubt)
@@ -146,7 +147,8 @@ class StabilityAnalysis:
             except HboptError:
                 continue
             for k, index in enumerate(first + np.flatnonzero(ok)):
-                with np.errstate(all="ignore"):
+                modes = Modes(doubt="its equations have no finite value at some frequencies")
+                with np.errstate(all="ignore"), contextlib.suppress(np.linalg.LinAlgError):
                     modes = circuit.modes(k, margin=margin)
                 yield int(index) // len(points), wide[index], circuit, k, modes
 

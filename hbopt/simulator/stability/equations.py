@@ -16,7 +16,7 @@ from hbopt.compiler.phasor import Cx
 from hbopt.devices.base import GROUND
 from hbopt.simulator.network.equations import SOURCE, Instance, Network
 from hbopt.simulator.network.parameters import ParameterScope
-from hbopt.simulator.stability.matrices import Coefficients, Complexes, Formulas, Matrix, Reals
+from hbopt.simulator.stability.matrices import Coefficients, Complexes, Formulas, Indices, Matrix, Reals
 from hbopt.simulator.stability.passivity import is_passive, measured
 
 _TERMINATION = 50.0  # ohms, that stand in for the active elements in the passive reference
@@ -37,12 +37,20 @@ class Member(NamedTuple):
     data: Any
 
 
-class _DeviceSlopes(NamedTuple):
-    """One device's slopes, the control behind each of its leaves, and each slope's (is charge, flow, control)."""
+class _Slopes:
+    """The slopes of devices that have the same currents and charges, `terms`, as graphs of their controls."""
 
-    formulas: Formulas
-    controls: dict[Scalar, int]
-    places: list[tuple[int, int, int]]
+    def __init__(self, terms: Sequence[Scalar], controls: int, network: Network) -> None:
+        self.leaves = [network.control_leaf(position) for position in range(controls)]
+        slopes = {
+            (term, position): slope
+            for position, leaf in enumerate(self.leaves)
+            for term, slope in enumerate(network.space.derivatives.of(terms, leaf))
+            if not is_zero(slope)
+        }
+        self.formulas, self.places = Formulas(list(slopes.values())), list(slopes)
+        #: For each device: the columns of the formulas' inputs, its controls, and its flows.
+        self.devices: list[tuple[Indices, list[int], list[int]]] = []
 
 
 class LinearEquations:
@@ -82,8 +90,11 @@ class LinearEquations:
         flat = {(row, column): z for row, own in enumerate(currents) for column, z in own.items()}
         self.currents = self._matrix(flat, len(currents), self.size + self.flows)
         self.reference = None if self.is_lumped else self._reference(entries, currents)
-        self._slopes = [self._device(i) for i in network.instances.values() if i.flows and self.flows]
-        self._tones = [self.coefficients.column(tone) for tone in network.tones]
+        self._slopes: dict[tuple[int, ...], _Slopes] = {}
+        for instance in network.instances.values():
+            if instance.flows and self.flows:
+                self._add_device(instance)
+        self._tones = self.coefficients.columns(network.tones)
 
     def _matrix(self, entries: dict[tuple[int, int], Cx], rows: int, columns: int) -> Matrix:
         return Matrix(entries, (rows, columns), self._network, self.coefficients)
@@ -126,20 +137,19 @@ class LinearEquations:
             own |= {(place, place): Cx(-_TERMINATION) for place in member.branches}
         return self._matrix(own, self.size, self.size)
 
-    def _device(self, instance: Instance) -> _DeviceSlopes:
-        network = self._network
+    def _add_device(self, instance: Instance) -> None:
         terms = [term for flow in instance.flows for term in (flow.current, flow.charge)]
-        controls: dict[Scalar, int] = {}
-        slopes, places = [], []
-        for position, control in enumerate(instance.controls):
-            leaf = network.control_leaf(position)
-            controls[leaf] = self._control[control.column]
-            for k, slope in enumerate(network.space.derivatives.of(terms, leaf)):
-                if not is_zero(slope):
-                    slopes.append(slope)
-                    places.append((k % 2, self._flow[instance.flows[k // 2].column], controls[leaf]))
-        slopes = instance.values.of(slopes) if instance.values else slopes
-        return _DeviceSlopes(Formulas(slopes, (), self.coefficients), controls, places)
+        key = (len(instance.controls), *self._network.space.numbering.of(terms))
+        if key not in self._slopes:
+            self._slopes[key] = _Slopes(terms, len(instance.controls), self._network)
+        inputs = self._slopes[key].formulas.inputs
+        self._slopes[key].devices.append(
+            (
+                self.coefficients.columns(instance.values.of(inputs) if instance.values else inputs),
+                [self._control[control.column] for control in instance.controls],
+                [self._flow[flow.column] for flow in instance.flows],
+            )
+        )
 
     def tones(self, coefficients: Reals) -> Reals:
         """The tones of each row, in Hz."""
@@ -152,11 +162,13 @@ class LinearEquations:
         """
         count, _, times = waveforms.shape
         found = np.zeros((2, count, self.flows, self.controls, times))
-        for formulas, controls, places in self._slopes:
-            leaves = {leaf: waveforms[:, control] for leaf, control in controls.items()}
-            values = formulas(coefficients.T[..., None], leaves, (count, times))
-            for (is_charge, flow, control), value in zip(places, values, strict=True):
-                found[is_charge, :, flow, control] += value
+        for kind in self._slopes.values():
+            inputs, controls, flows = (np.array(own, np.intp) for own in zip(*kind.devices, strict=True))
+            leaves = {leaf: waveforms[:, controls[:, k]] for k, leaf in enumerate(kind.leaves)}
+            given = coefficients[:, inputs].transpose(2, 0, 1)[..., None]
+            values = kind.formulas(given, leaves, (count, len(kind.devices), times))
+            for (term, position), value in zip(kind.places, values, strict=True):
+                found[term % 2][:, flows[:, term // 2], controls[:, position]] += value
         return found
 
     def taking_part(

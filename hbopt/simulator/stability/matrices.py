@@ -9,6 +9,7 @@ from __future__ import annotations
 
 import math
 from collections.abc import Callable, Collection, Mapping, Sequence
+from functools import cached_property
 from typing import Any, TypeAlias
 
 import numpy as np
@@ -43,27 +44,45 @@ _CONTINUED: dict[str, Callable[..., Any]] = ON_ARRAYS | {
 }
 
 
-class Coefficients(dict[Scalar, int]):
-    """The values that the engine is to compute for each row, each with its column."""
+class Coefficients:
+    """The values that depend neither on frequency nor on time, each with its column."""
 
-    def column(self, value: Scalar) -> int:
-        return self.setdefault(value, len(self))
+    def __init__(self) -> None:
+        self._columns: dict[Scalar, int] = {}
+
+    def columns(self, values: Sequence[Scalar]) -> Indices:
+        return np.array([self._columns.setdefault(value, len(self._columns)) for value in values], np.intp)
+
+    @cached_property
+    def varying(self) -> list[Expr]:
+        """Those that the engine has to compute. No column can be added once these are known."""
+        return [value for value in self._columns if isinstance(value, Expr)]
+
+    @cached_property
+    def _constants(self) -> Reals:
+        return np.array([0.0 if isinstance(value, Expr) else value for value in self._columns])
+
+    def rows(self, varying: Reals) -> Reals:
+        """All columns, from the engine's values."""
+        rows = np.tile(self._constants, (len(varying), 1))
+        rows[:, self.columns(self.varying)] = varying
+        return rows
 
 
 class Formulas:
-    """Graphs of frequency or of time, ready to be evaluated. The nodes `given` are not entered."""
+    """Graphs of frequency or of time, over their `inputs`, which vary with neither. The nodes `given` are leaves."""
 
-    def __init__(self, roots: Sequence[Scalar], given: Collection[Scalar], table: Coefficients) -> None:
+    def __init__(self, roots: Sequence[Scalar], given: Collection[Scalar] = ()) -> None:
         nodes = g.walk(roots, lambda node: node in given or not node.varies & PER_SAMPLE)
         self._roots = roots
-        self._columns = {node: table.column(node) for node in nodes if not node.varies & PER_SAMPLE}
+        self.inputs = [node for node in nodes if not node.varies & PER_SAMPLE]
         sampled = [node for node in nodes if node.varies & PER_SAMPLE]
         self.leaves = [node for node in sampled if node in given or not node.args]
         self._steps = [node for node in sampled if node.args and node not in given]
 
-    def __call__(self, coefficients: Reals, leaves: Mapping[Any, Any], shape: tuple[int, ...]) -> Any:
-        """The roots' values, along a first axis before `shape`. `coefficients` has its columns first."""
-        known: dict[Any, Any] = {node: coefficients[k] for node, k in self._columns.items()} | dict(leaves)
+    def __call__(self, inputs: Reals, leaves: Mapping[Any, Any], shape: tuple[int, ...]) -> Any:
+        """The roots' values, along a first axis before `shape`. The first axis of `inputs` is theirs."""
+        known: dict[Any, Any] = dict(zip(self.inputs, inputs, strict=True)) | dict(leaves)
         is_complex = any(map(np.iscomplexobj, leaves.values()))
         operations = _CONTINUED if is_complex else ON_ARRAYS
         with np.errstate(all="ignore"):
@@ -110,9 +129,11 @@ class Matrix:
             Formulas(
                 [part for z, taken in zip(values, chosen, strict=True) if taken for part in (z.re, z.im)],
                 {network.omega},
-                table,
             )
             for chosen in (lumped, ~lumped)
+        )
+        self._lumped_inputs, self._other_inputs = (
+            table.columns(f.inputs) for f in (self._lumped, self._other)
         )
         self.is_lumped = bool(lumped.all())
         #: Where an entry depends on frequency: (rows, columns).
@@ -121,7 +142,7 @@ class Matrix:
     def lumped(self, coefficients: Reals) -> Reals:
         """g and c of the lumped entries: (2, rows, entries)."""
         leaves = dict.fromkeys(self._lumped.leaves, 0.0) | {self._network.omega: 1.0}
-        values = self._lumped(coefficients.T, leaves, (len(coefficients),))
+        values = self._lumped(coefficients.T[self._lumped_inputs], leaves, (len(coefficients),))
         return np.array([values[::2].T, values[1::2].T])
 
     def pencil(self, lumped: Reals) -> Reals:
@@ -137,7 +158,7 @@ class Matrix:
         if not self.is_lumped:
             omega = np.abs(s.imag) - 1j * s.real
             leaves = {leaf: self._sampled(leaf, omega) for leaf in self._other.leaves}
-            parts = self._other(coefficients[rows].T, leaves, s.shape)
+            parts = self._other(coefficients.T[self._other_inputs][:, rows], leaves, s.shape)
             values = (parts[::2] + 1j * parts[1::2]).T
             matrices[:, self._other_places] = np.where(s.imag[:, None] < 0, values.conj(), values)
         return matrices.reshape(len(s), *self.shape)

@@ -9,13 +9,22 @@ import numpy as np
 from hbopt.compiler.graph import Scalar
 from hbopt.devices import DEVICES
 from hbopt.netlist.cards import Element
-from hbopt.simulator.network.parameters import ParameterScope
+from hbopt.simulator.network.parameters import ElementValues, ParameterScope
 
 if TYPE_CHECKING:
     from collections.abc import Callable, Iterable
 
 _VALUES = {"resistor": "r", "capacitor": "c", "inductor": "l"}
 _ALWAYS_PASSIVE = ("vsource", "isource", "port", "coupling", "diode", "tuner")
+_MAY_BE_LINEAR = (
+    "passive",
+    "sources",
+    "controlled",
+    "lines",
+    "touchstone",
+    "behavioural",
+    "python",
+)  # modules
 _ROUNDED_GAIN, _MEASURED_GAIN = (
     1.0001,
     1.05,
@@ -42,7 +51,10 @@ def seems_passive(data: Any) -> bool:
 def is_passive(element: Element, scope: ParameterScope, nominal: Callable[[Scalar], float] = float) -> bool:  # type: ignore[assignment]
     """Whether an element only stores and absorbs the energy of small signals, at any constant bias."""
     if key := _VALUES.get(element.device):
-        return nominal(scope.of_element(element, key) * scope.of_element(element, "scale")) >= 0
+        values = ElementValues(scope, element)
+        return (
+            nominal(values.scale * (values[key] if values.given(key) else 1.0)) >= 0
+        )  # else it follows from sizes
     if (data := measured(element, scope)) is not None:
         return _gain(data) <= _ROUNDED_GAIN
     build = DEVICES[element.device].build
@@ -51,10 +63,10 @@ def is_passive(element: Element, scope: ParameterScope, nominal: Callable[[Scala
 
 def count_nonlinear(elements: Iterable[Element]) -> int:
     """How many elements are semiconductors, each of which has a nonlinear control or more."""
-    modules = (DEVICES[element.device].build.__module__ for element in elements)
-    return sum(
-        module.startswith(("hbopt.devices.semiconductors.", "hbopt.devices.veriloga.")) for module in modules
+    modules = (
+        DEVICES[element.device].build.__module__.removeprefix("hbopt.devices.") for element in elements
     )
+    return sum(not module.startswith(_MAY_BE_LINEAR) for module in modules)
 
 
 def all_passive(scope: ParameterScope) -> bool:

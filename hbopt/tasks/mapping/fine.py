@@ -22,10 +22,12 @@ from hbopt.models.base import Array, Model
 from hbopt.models.external.model import ExternalModel
 from hbopt.models.external.readings import Measured, Missing
 from hbopt.models.function import FunctionModel
+from hbopt.simulator.stability.verdict import Stability
 from hbopt.study import digests
 from hbopt.study.benches.assembly import own_circuit, table_model
 from hbopt.study.benches.tables import KEYS, KINDS, read_bench
 from hbopt.study.tables import read_measures
+from hbopt.tasks.confirm import examined
 from hbopt.tasks.mapping.coarse import NETWORK, REFERENCE, Coarse
 from hbopt.units import spice_number
 
@@ -180,6 +182,12 @@ class Fine:
         if isinstance(model, ExternalModel):
             return model.fingerprint()
         return digests.cards(model.circuit.with_values(dict.fromkeys(self._study.space.names, 1.0)))
+
+    def stability(self, design: Array) -> Stability:
+        """The verdict on a design, which costs no simulation where the model is another program."""
+        row = self._row.copy()
+        row[self._columns] = design
+        return examined(self._study, self._model, row)[1]
 
     def simulate(self, design: Array, threads: int | None) -> dict[str, Measured] | str:
         """The results by name, or the cause of a failure."""

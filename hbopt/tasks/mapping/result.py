@@ -141,6 +141,11 @@ class SpaceMapped(Result, Generic[AnyStudy]):
         """Whether the fine model meets every spec at `design`."""
         return self.response.specs_met
 
+    @property
+    def stable(self) -> bool | None:
+        """Whether the fine netlist is stable at `design`; None where that cannot be told."""
+        return self.response.stable
+
     @cached_property
     def mapped(self) -> AnyStudy:
         """The study at `design`, with the mapped coarse model standing in for the fine one. Any task works."""

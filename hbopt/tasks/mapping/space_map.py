@@ -5,7 +5,7 @@ from __future__ import annotations
 import os
 from collections.abc import Mapping, Sequence
 from contextlib import AbstractContextManager, nullcontext
-from functools import cached_property
+from functools import cached_property, partial
 from pathlib import Path
 from typing import Any, Generic
 
@@ -17,16 +17,19 @@ from hbopt.models.base import Array
 from hbopt.models.external.readings import Measured
 from hbopt.optimize.mapping.space_mapper import MappingStopped, default_budget, natural_scale
 from hbopt.results import Callback, Progress
+from hbopt.simulator.stability.verdict import BLACK_BOX
 from hbopt.study import digests
 from hbopt.study.definition import AnyStudy, Definition
 from hbopt.tasks.arguments import thread_limit, whole_number
+from hbopt.tasks.confirm import examined
 from hbopt.tasks.mapping.coarse import NETWORK, REFERENCE, Coarse
 from hbopt.tasks.mapping.fine import Fine, FineTable
 from hbopt.tasks.mapping.result import FineRun, SimulationRequest, SpaceMapped, uniform_tolerance
 from hbopt.tasks.mapping.search import MappingSearch
 from hbopt.tasks.mapping.store import Record, Store
-from hbopt.tasks.nominal.optimize import nominal_design
+from hbopt.tasks.nominal.optimize import nominal_design, optimize_nominal
 from hbopt.tasks.optimum import Optimum
+from hbopt.tasks.stabilize import stable_optimum
 from hbopt.units import parse_number
 
 _DIGITS = 6  # of a variable's scale; the design that is printed is the one that is simulated
@@ -195,7 +198,7 @@ class SpaceMapping(Generic[AnyStudy]):
                 FineRun(study.space.design(record.design), self._used.get(record, "saved"), error, failure)
             )
         pending = self._store.pending
-        return SpaceMapped(
+        result = SpaceMapped(
             study,
             self._coarse,
             self._optimum,
@@ -207,6 +210,10 @@ class SpaceMapping(Generic[AnyStudy]):
             converged=self._finished,
             seed=self._seed,
         )
+        verdict = self._fine.stability(np.array(list(result.design.values()))) if self._fine else BLACK_BOX
+        verdict.warn()
+        result.response = result.response.with_stability(verdict)
+        return result
 
     def run(self, fine: Any, callback: Callback | None) -> SpaceMapped[AnyStudy]:
         """Do all the steps, with the function or model `fine`, or else the study's `[fine]`."""
@@ -250,6 +257,13 @@ class SpaceMapping(Generic[AnyStudy]):
     def _optimum(self) -> Optimum:
         limit = 0 if self._table.from_start else None
         optimum = nominal_design(self._study, self._coarse.model, max_iterations=limit, threads=self._threads)
+        study, model = self._study, self._coarse.model
+        if limit is None and examined(study, model, study.point(model, optimum.design))[1].stable is False:
+            search = partial(optimize_nominal, threads=self._threads)
+            stable = stable_optimum(study, search, max_iterations=None, callback=None).design
+            optimum = nominal_design(
+                study.with_values(stable), model, max_iterations=0, threads=self._threads
+            )
         if not optimum.specs_met:
             warn("even the coarse optimum misses the specs, so the fine model is unlikely to meet them")
         return optimum
