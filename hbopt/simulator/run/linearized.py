@@ -6,6 +6,7 @@ import dataclasses
 import math
 from abc import ABC, abstractmethod
 from collections.abc import Sequence
+from functools import cached_property
 from typing import TYPE_CHECKING, Any
 
 import numpy as np
@@ -13,7 +14,7 @@ from numpy.typing import NDArray
 
 from hbopt.errors import HboptError, SolveError
 from hbopt.language.tree import Name, Number, Vector
-from hbopt.netlist.cards import Parameter
+from hbopt.netlist.cards import Element, Parameter
 from hbopt.simulator.network.equations import DRIVE, Network
 from hbopt.simulator.network.stamping import stamp
 from hbopt.simulator.run.compiled import CircuitRequest, CompiledCircuit
@@ -58,12 +59,20 @@ def oscillates(circuit: Circuit) -> bool:
 
 
 class Solution(ABC):
-    """One kind of solution of a circuit without sweeps, compiled at the row `at`."""
+    """One kind of solution of a circuit without sweeps."""
 
     title: str
     #: Why its verdicts are uncertain, if they are.
     doubt = ""
     equations: LinearEquations
+
+    @abstractmethod
+    def linearized(self, rows: Reals) -> tuple[Linearization, NDArray[np.bool_]]:
+        """The circuit at those rows that have a solution, and which they are. An error says that none has."""
+
+
+class _Compiled(Solution):
+    """A solution with a compilation of its own, at the row `at`."""
 
     def __init__(self, request: CircuitRequest, at: Sequence[float], thorough: bool) -> None:
         self._circuit, self._thorough, self._room = request.circuit, thorough, _ON_REQUEST if thorough else 1
@@ -76,14 +85,10 @@ class Solution(ABC):
     def _numbers(self, lookup: Lookup) -> Any:
         """The measure that has all that a linearization needs."""
 
-    @abstractmethod
-    def linearized(self, rows: Reals) -> tuple[Linearization, NDArray[np.bool_]]:
-        """The circuit at those rows that have a solution, and which they are. An error says that none has."""
-
-    def _solve(self, rows: Reals) -> tuple[Reals, NDArray[np.bool_]]:
+    def _solve(self, rows: Reals, solver: Solver | None = None) -> tuple[Reals, NDArray[np.bool_]]:
         if not self._solver.compiled.width:
             return np.zeros((len(rows), 0)), np.ones(len(rows), bool)
-        values, ok, failures = self._solver.solve(np.ascontiguousarray(rows), threads=1)
+        values, ok, failures = (solver or self._solver).solve(np.ascontiguousarray(rows), threads=1)
         if not ok.any():
             raise SolveError(next(iter(failures.values())).cause)
         return values[ok], ok
@@ -96,7 +101,7 @@ def _band(circuit: Circuit, scope: Any, nominal: Any) -> tuple[float, float]:
     return min(named, default=math.inf), max(named, default=0.0)
 
 
-class AtRest(Solution):
+class AtRest(_Compiled):
     """The operating point."""
 
     title = "the operating point"
@@ -131,7 +136,7 @@ def _sidebands(controls: int, unknowns: int, thorough: bool) -> int:
     return min(count, _MOST_SIDEBANDS)
 
 
-class Running(Solution):
+class Running(_Compiled):
     """The steady state of harmonic balance: the one that is reached as the drive rises from zero.
 
     `found` has the unknowns of a solution at `at`, if one is known.
@@ -168,6 +173,16 @@ class Running(Solution):
         device = self._circuit.elements[member.name].device
         return device == "tuner" or (device in ("switch", "cswitch") and bool(member.inner))
 
+    @cached_property
+    def _undriven(self) -> Solver:
+        return self._solver.started_at(np.append(self._at[:-1], 0.0))
+
+    def without_drive(self, rows: Reals) -> tuple[Linearization, NDArray[np.bool_]]:
+        values, ok = self._solve(np.column_stack([rows, np.zeros(len(rows))]), self._undriven)
+        coefficients, spectra = self._split(values)
+        slopes = self.equations.slopes(coefficients, spectra[..., :1].real)[..., 0]
+        return ConstantCircuit(self.equations, coefficients, self._band, slopes), ok
+
     def would_stay(self, state: Reals) -> bool:
         """Whether the circuit could stay in another solution, as far as that can be told."""
         values, ok, _ = self._solver.started_at(self._at, state).solve(self._at[None], threads=1)
@@ -178,7 +193,9 @@ class Running(Solution):
 
     def _about(self, values: Reals) -> Linearization:
         assert self.pump is not None
-        sidebands = min(self._sidebands, max(self.pump.harmonics, _FEWEST_SIDEBANDS))
+        # The periodic part of several tones is itself an approximation, which more sidebands would not better.
+        wanted = self.pump.harmonics if len(self._lines.tones) == 1 else 0
+        sidebands = min(self._sidebands, max(wanted, _FEWEST_SIDEBANDS))
         return PeriodicCircuit(self.equations, *self._split(values), self.pump, sidebands, self._free)
 
     def _numbers(self, lookup: Lookup) -> Vector:
@@ -188,6 +205,7 @@ class Running(Solution):
         count = _sidebands(len(network.controls), len(network.states), self._thorough)
         equations = LinearEquations(network, point.scope, probed=self._free)
         if "equations" not in vars(self):
+            self._band = _band(self._circuit, point.scope, point.space.nominal.number)
             self.equations, self._sidebands, self._lines = equations, count, harmonic.spectrum
         controls = harmonic.inner().items[: equations.controls]
         return Vector(
@@ -208,3 +226,39 @@ class Running(Solution):
     def linearized(self, rows: Reals) -> tuple[Linearization, NDArray[np.bool_]]:
         values, ok = self._solve(np.column_stack([rows, np.ones(len(rows))]))
         return self._about(values), ok
+
+
+class Undriven(Solution):
+    """The operating point as a steady state with no drive, which saves compiling the circuit once more."""
+
+    title = AtRest.title
+
+    def __init__(self, running: Running) -> None:
+        self.equations, self._running = running.equations, running
+
+    @staticmethod
+    def serves(circuit: Circuit) -> bool:
+        """Whether each source's mean is its value at the operating point. With several tones it is no cheaper."""
+        if circuit.hb is None or len(circuit.hb.tones) > 1:
+            return False
+
+        def centered(element: Element) -> bool:
+            wave, own = element.data.get("wave"), element.params
+            return not wave or (
+                wave == "sin" and "phase" not in own and own.get("dc", own.get("vo")) == own.get("vo")
+            )
+
+        others = (
+            "lin",
+            "tuner",
+            "bvoltage",
+            "bcurrent",
+            "switch",
+            "cswitch",
+        )  # these may differ between analyses
+        return all(
+            centered(element) and element.device not in others for element in circuit.elements.values()
+        )
+
+    def linearized(self, rows: Reals) -> tuple[Linearization, NDArray[np.bool_]]:
+        return self._running.without_drive(rows)

@@ -13,7 +13,7 @@ from numpy.typing import NDArray
 from hbopt.errors import HboptError, quiet
 from hbopt.simulator.network.parameters import ParameterScope
 from hbopt.simulator.run.compiled import CircuitRequest
-from hbopt.simulator.run.linearized import AtRest, Running, Solution, TooLarge, oscillates
+from hbopt.simulator.run.linearized import AtRest, Running, Solution, TooLarge, Undriven, oscillates
 from hbopt.simulator.run.sweep import Sweep
 from hbopt.simulator.stability.matrices import Complexes, Reals
 from hbopt.simulator.stability.modes import Modes, damping
@@ -95,17 +95,25 @@ class StabilityAnalysis:
         pumped = circuit.hb and (not passive or any(e.device == "diode" for e in circuit.elements.values()))
         solutions, doubts = list[Solution](), list[str]()
         at, found = [*self.at, *first], None if self._steps else self._found
-        for kind in [AtRest] * (not passive and not oscillates(circuit)) + [Running] * bool(pumped):
+
+        def add(kind: type[AtRest | Running], *more: Any) -> None:
             try:
                 with quiet():
-                    solution = kind(request, at, self._thorough, *[found] * (kind is Running))
+                    solutions.insert(0, kind(request, at, self._thorough, *more))
             except TooLarge as error:
                 doubts.append(error.cause)
             except HboptError as error:
                 doubts.append(f"{kind.title} could not be checked: {error.cause.removeprefix(_NAMED)}")
             else:
-                solutions.append(solution)
-                doubts += [solution.doubt] * bool(solution.doubt)
+                doubts.extend(filter(None, [solutions[0].doubt]))
+
+        if pumped:
+            add(Running, found)
+        if not passive and not oscillates(circuit):
+            if solutions and isinstance(running := solutions[0], Running) and Undriven.serves(circuit):
+                solutions.insert(0, Undriven(running))
+            else:
+                add(AtRest)
         return solutions, doubts
 
     @property
@@ -301,4 +309,4 @@ class StabilityAnalysis:
 
 
 def _is_quick(solution: Solution) -> bool:
-    return isinstance(solution, AtRest) and solution.equations.is_lumped and solution.equations.size < 60
+    return not isinstance(solution, Running) and solution.equations.is_lumped and solution.equations.size < 60
