@@ -9,7 +9,7 @@ import math
 
 RANGES = {
     "diode": """is=1e-20:1e-5 n=0.8:4 ?rs=0.01:300 ?ikf=1e-3:100 ?ikr=1e-3:1 ?cjo=1e-13:1e-9 vj=0.4:1.1 m=0.2:0.85
-        fc=0.3:0.85 ?tt=1e-11:1e-6 ?bv=0.6:40&ibv=1e-9:0.1&nbv=0.5:10 ?eg=0.69:1.4 ?xti=2:4 ?trs=0:5e-3 ?tnom=20:30
+        fc=-0.4:0.85 ?tt=1e-11:1e-6 ?bv=0.6:40&ibv=1e-9:0.1&nbv=0.5:10 ?eg=0.69:1.4 ?xti=2:4 ?trs=0:5e-3 ?tnom=20:30
         ?tcv=-2e-3:2e-3 ?ttt1=0:5e-3 ?kf=1e-17:1e-13""",
     "recombining diode": """is=1e-18:1e-7 n=0.9:2 rs=0.01:30 isr=1e-13:1e-6 nr=1.3:4 ?ikf=1e-3:100
         vj=0.4:1.1 m=0.2:0.8

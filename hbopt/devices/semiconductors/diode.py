@@ -116,7 +116,7 @@ def diode(d: Builder, p: Params) -> None:
     """A junction diode."""
     positive(d, p, "area m n nr ns ntun nbvl vj php xom xoi")
     at_least(d, p, "is jsw isr rs cjo cjp tt ibvl ikf ikr pj kf")
-    between(d, p, "fc fcs", 0.0, 0.9999)
+    between(d, p, "fc fcs", -1.0, 0.9999)
     if d.nominal(p.tlev) not in (0, 1, 2) or d.nominal(p.tlevc) not in (0, 1):
         raise InputError("tlev must be 0, 1 or 2, and tlevc 0 or 1")
     heat = Heat.of_junction(d, p)
