@@ -23,6 +23,7 @@ class DesignErrors(ErrorProblem):
 
     `chosen` marks the errors that count. With `deviations` there is a set of errors for each outcome, and the
     outcomes keep their deviations as the design moves; without, there is only the nominal circuit.
+    With `follow`, the outcomes of each design start from that design's own nominal solution.
     """
 
     def __init__(
@@ -35,6 +36,7 @@ class DesignErrors(ErrorProblem):
         gradient: str | None,
         threads: int | None,
         deviations: Array | None = None,
+        follow: bool = False,
     ) -> None:
         self._space, self._tolerances, self._deviations = study.space, study.tolerances, deviations
         self._errors, self._chosen, self._threads = errors, chosen, threads
@@ -43,6 +45,7 @@ class DesignErrors(ErrorProblem):
         self._varied = [] if deviations is None else study.tolerances.columns(model.parameters)
         limits = {column: (v.min, v.max) for column, v in zip(self._wrt, study.variables, strict=True)}
         self.model = with_gradients(model, gradient, limits)
+        self._followed = model if follow and self.model.adjoint else None
         #: Added to the errors, to aim that far inside their limits.
         self.inside: Array | float = 0.0
         self._recent: list[tuple[Array, Batch]] = []
@@ -64,7 +67,10 @@ class DesignErrors(ErrorProblem):
         batch = next((batch for seen, batch in self._recent if np.array_equal(seen, u)), None)
         if batch is None:
             wrt = self._wrt if self.model.adjoint else ()
-            batch = self.model.evaluate(self.rows(u), wrt=wrt, threads=self._threads)
+            rows = self.rows(u)
+            if self._followed is not None:  # then one solution may need continuation, and not every outcome
+                self.model.model = self._followed.around(self.center(u), rows[:1])
+            batch = self.model.evaluate(rows, wrt=wrt, threads=self._threads)
             self._recent = [*self._recent[-1:], (u.copy(), batch)]
         return batch
 

@@ -179,6 +179,7 @@ class YieldSearch:
                 gradient=self.gradient,
                 threads=self.threads,
                 deviations=deviations,
+                follow=count < _PREPARED,
             )
 
         sample = on(self.model)
