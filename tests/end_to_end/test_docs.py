@@ -33,6 +33,8 @@ def script(page):
 
 @pytest.mark.parametrize("page", [page for page in PAGES if script(page)], ids=lambda page: page.name)
 def test_examples_run(page, tmp_path):
+    if page.name == "pdk.md":
+        pytest.skip("test_pdk_example.py runs it, and checks its results")
     if "opamp" in script(page) and not shutil.which("ngspice"):
         pytest.skip("ngspice is not installed")
     shutil.copytree(
