@@ -1,8 +1,8 @@
 """Device equations, one file for each family. Importing this package registers them all."""
 
-from hbopt.devices import behavioural, controlled, passive, sources, switches, touchstone  # noqa: F401
+from hbopt.devices import behavioural, controlled, passive, sources, switches, touchstone, tuner  # noqa: F401
 from hbopt.devices.base import DEVICES
-from hbopt.devices.lines import coupled, ideal, microstrip, waveguide  # noqa: F401
+from hbopt.devices.lines import coupled, discontinuities, ideal, microstrip, planar, waveguide  # noqa: F401
 from hbopt.devices.semiconductors import angelov, bjt, diode, junction_fets, materka, mos, vbic, vdmos  # noqa: F401
 
 # Names that mean something else on a `.model` card than on an element, by device.

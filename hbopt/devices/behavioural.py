@@ -7,6 +7,7 @@ from hbopt.compiler.graph import Expr, Scalar, is_zero
 from hbopt.devices.base import GROUND, Builder, Device, Params, Unknown, register
 from hbopt.devices.clock import Clock
 from hbopt.devices.equations import UserEquations
+from hbopt.devices.laplace import response, stamp_filter
 from hbopt.devices.physics import BOLTZMANN, THERMAL, Heat, at_least, kelvin, positive
 from hbopt.errors import InputError
 from hbopt.language.evaluate import evaluate
@@ -26,6 +27,13 @@ def _value(d: Builder, equations: UserEquations, tree: Tree) -> Scalar:
         if node.function == "time":
             rates["time()"] = clock.time
             return Name("time()")
+        if node.function == "laplace":
+            if (name := unparse(node)) not in rates:
+                inner = d.node(name)
+                d.admittance(inner, GROUND, 1.0)
+                equations.current(GROUND, inner, _value(d, equations, node.args[0]))
+                rates[name] = equations.voltage(stamp_filter(d, inner, node.args[1]))
+            return Name(name)
         if node.function != "ddt":
             return Call(node.function, tuple([with_rates(arg) for arg in node.args]))
         if (name := unparse(node)) not in rates:
@@ -52,11 +60,15 @@ def _value(d: Builder, equations: UserEquations, tree: Tree) -> Scalar:
     return clock.resolve(value)
 
 
+def _drift(d: Builder, p: Params) -> Scalar:
+    drift = Heat.of(d, p).drift(p.tc1, p.tc2)
+    return 1 / drift if d.nominal(p.reciproctc) else drift
+
+
 def _source(d: Builder, p: Params, a: Unknown, b: Unknown, copies: Scalar, noisy: bool = False) -> None:
     """Stamp the expression's value as a current from `a` to `b`."""
     equations, tree = UserEquations(d), d.data["expression"]
-    drift = Heat.of(d, p).drift(p.tc1, p.tc2)
-    factor = copies / drift if d.nominal(p.reciproctc) else copies * drift
+    factor = copies * _drift(d, p)
     if isinstance(tree, Call) and tree.function == "ddt":
         equations.charge(a, b, _value(d, equations, tree.args[0]) * factor)
     else:
@@ -69,9 +81,22 @@ def _source(d: Builder, p: Params, a: Unknown, b: Unknown, copies: Scalar, noisy
     equations.finish()
 
 
+def _impedance(d: Builder, p: Params, tree: Tree) -> None:
+    """Stamp a source that filters its own current as the impedance that it is, which is a path at DC."""
+    z = response(d, tree) * _drift(d, p)
+    row = d.branch(d.terminals[0], d.terminals[1], z)
+    d.noise(row, GROUND, 4 * BOLTZMANN * kelvin(d, p) * p.noisy * g.fabs(z.re), "thermal")
+
+
 def bvoltage(d: Builder, p: Params) -> None:
     """A behavioural voltage source, `B a b V=...`."""
-    _source(d, p, GROUND, d.branch(*d.terminals), 1.0)
+    match d.data["expression"]:
+        case Call("laplace", (Probe("i", (name,)), impedance)) if name == d.name:
+            _impedance(d, p, impedance)
+        case Call("laplace", (Call("/", (Probe("i", (name,)), copies)), impedance)) if name == d.name:
+            _impedance(d, p, Call("/", (impedance, copies)))  # in a subcircuit with m=
+        case _:
+            _source(d, p, GROUND, d.branch(*d.terminals), 1.0, bool(d.nominal(p.noisy)))
 
 
 def bcurrent(d: Builder, p: Params) -> None:
@@ -79,14 +104,18 @@ def bcurrent(d: Builder, p: Params) -> None:
     positive(d, p, "m")
     at_least(d, p, "rpar cpar")
     a, b = d.terminals
-    _source(d, p, a, b, p.m, bool(d.nominal(p.noisy)))
+    match d.data["expression"]:
+        case Call("laplace", (Probe("v", nodes), admittance)) if list(map(d.node_named, nodes)) == [a, b]:
+            d.admittance(a, b, response(d, admittance) * (p.m * _drift(d, p)))
+        case _:
+            _source(d, p, a, b, p.m, bool(d.nominal(p.noisy)))
     d.admittance(a, b, d.s * (p.cpar * p.m))
     if not is_zero(p.rpar):
         d.resistor(a, b, p.rpar / p.m, kelvin(d, p))
 
 
 _FOR_TRANSIENTS = frozenset({"ic", "tripdv", "tripdt"})
-_DRIFT = {"tc1": 0.0, "tc2": 0.0, "reciproctc": 0.0, **THERMAL}
+_DRIFT = {"tc1": 0.0, "tc2": 0.0, "reciproctc": 0.0, "noisy": 0.0, **THERMAL}
 
 register(Device("bvoltage", ("plus", "minus"), bvoltage, _DRIFT, harmless=_FOR_TRANSIENTS))
 register(
@@ -94,7 +123,7 @@ register(
         "bcurrent",
         ("plus", "minus"),
         bcurrent,
-        _DRIFT | {"m": 1.0, "rpar": 0.0, "cpar": 0.0, "noisy": 0.0},
+        _DRIFT | {"m": 1.0, "rpar": 0.0, "cpar": 0.0},
         harmless=_FOR_TRANSIENTS,
     )
 )

@@ -4,6 +4,7 @@ from __future__ import annotations
 
 import itertools
 import math
+from collections.abc import Callable
 
 from hbopt.compiler import graph as g
 from hbopt.compiler.graph import Scalar, is_zero
@@ -93,13 +94,24 @@ def _capacitance(d: Builder, p: Params) -> Scalar:
     return per_area * width * length + p.cjsw * 2 * (width + length)
 
 
+def _series_loss(d: Builder, p: Params, reactance: Callable[[Scalar], Scalar]) -> Scalar:
+    """The series resistance: rser, or that which gives the quality q at the frequency fq."""
+    if not (p.given("q") or p.given("fq")):
+        return p.rser
+    if p.given("rser") or not (p.given("q") and p.given("fq")):
+        raise InputError("a quality needs q and its frequency fq, and takes the place of rser")
+    positive(d, p, "q fq")
+    return reactance(2 * math.pi * p.fq) / p.q
+
+
 def capacitor(d: Builder, p: Params) -> None:
     """A capacitor, with series resistance and inductance, and parallel resistance."""
     a, b = d.terminals
     at_least(d, p, "rser lser rpar")
     t = Heat.of(d, p).now
-    inner = d.behind(a, p.rser / p.m, "rser", t)
-    y = d.s * (_scaled(d, p, _capacitance(d, p)) * p.m)
+    farads = _scaled(d, p, _capacitance(d, p))
+    inner = d.behind(a, _series_loss(d, p, lambda omega: g.div(1.0, omega * farads)) / p.m, "rser", t)
+    y = d.s * (farads * p.m)
     if is_zero(p.lser):
         d.admittance(inner, b, y)
     else:
@@ -115,10 +127,12 @@ def inductor(d: Builder, p: Params) -> None:
     a, b = d.terminals
     at_least(d, p, "rser rpar cpar")
     t = Heat.of(d, p).now
-    inner = b if is_zero(p.rser) else d.node("rser")
-    d.branch(a, inner, d.s * (_scaled(d, p, p.l) / p.m))
+    henries = _scaled(d, p, p.l)
+    rser = _series_loss(d, p, lambda omega: omega * henries)
+    inner = b if is_zero(rser) else d.node("rser")
+    d.branch(a, inner, d.s * (henries / p.m))
     if inner != b:
-        d.resistor(inner, b, p.rser / p.m, t)
+        d.resistor(inner, b, rser / p.m, t)
     if not is_zero(p.rpar):
         d.resistor(a, b, p.rpar / p.m, t)
     if not is_zero(p.cpar):
@@ -162,14 +176,14 @@ register(
         "capacitor",
         ("a", "b"),
         capacitor,
-        {"c": None, "rser": 0.0, "lser": 0.0, "rpar": 0.0, **_SCALING, **_PLATES},
+        {"c": None, "rser": 0.0, "q": None, "fq": None, "lser": 0.0, "rpar": 0.0, **_SCALING, **_PLATES},
         main="c",
         models={"c": (1,), "cap": (1,)},
         aliases=THERMAL_ALIASES
         | {"capacitance": "c", "cap": "c", "tc": "tc1", "cox": "cj", "capsw": "cjsw"}
         | _DEFAULT_SIZES,
         harmless=_RATINGS | {"v"},
-        units=units(F="c", Ohm="rser rpar", H="lser", m="w l narrow short del thick"),
+        units=units(F="c", Ohm="rser rpar", Hz="fq", H="lser", m="w l narrow short del thick"),
     )
 )
 register(
@@ -177,12 +191,12 @@ register(
         "inductor",
         ("a", "b"),
         inductor,
-        {"l": None, "rser": 0.0, "rpar": 0.0, "cpar": 0.0, **_SCALING},
+        {"l": None, "rser": 0.0, "q": None, "fq": None, "rpar": 0.0, "cpar": 0.0, **_SCALING},
         main="l",
         models={"l": (1,), "ind": (1,)},
         aliases=THERMAL_ALIASES | {"inductance": "l", "ind": "l", "tc": "tc1"},
         harmless=_RATINGS,
-        units=units(H="l", Ohm="rser rpar", F="cpar"),
+        units=units(H="l", Ohm="rser rpar", Hz="fq", F="cpar"),
     )
 )
 register(Device("coupling", (), coupling, {"k": None}, main="k"))

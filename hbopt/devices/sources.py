@@ -149,7 +149,20 @@ def _port(d: Builder, p: Params, key: str) -> None:
         raise InputError(f"{key} must be a whole number from 1, not {number:g}")
     d.port(int(number), a, b, p.z0)
     d.resistor(a, b, p.z0, d.temperature)
-    d.drive(b, a, _excitation(d, p) * (1 / p.z0))
+    d.drive(b, a, (_excitation(d, p) + _available(d, p)) * (1 / p.z0))
+
+
+def _available(d: Builder, p: Params) -> Cx:
+    """The sine behind z0 that makes `dbm` available."""
+    if not p.given("dbm"):
+        return Cx(0.0)
+    if d.data.get("wave") or not p.given("freq"):
+        raise InputError("dbm needs its frequency, freq=, and takes the place of a waveform")
+    positive(d, p, "freq")
+    if d.analysis != "hb":
+        return Cx(0.0)
+    peak = g.sqrt(8e-3 * p.z0) * g.exp(p.dbm * (math.log(10) / 20))
+    return _turn((p.phase - 90) * _DEGREE) * (peak * d.line(p.freq))
 
 
 def vsource(d: Builder, p: Params) -> None:
@@ -161,8 +174,10 @@ def vsource(d: Builder, p: Params) -> None:
             raise InputError("a port's series resistance is its z0, not rser")
         _port(d, p, "portnum")
         return
-    if p.given("z0"):
-        raise InputError("z0 belongs to a port: add portnum, or use rser for a series resistance")
+    if p.given("z0") or p.given("dbm"):
+        raise InputError(
+            "z0 belongs to a port, as dbm does: add portnum, or use rser for a series resistance"
+        )
     a, b = d.terminals
     inner = b if is_zero(p.rser) else d.node("rser")
     d.drive(GROUND, d.branch(a, inner), _excitation(d, p))
@@ -188,12 +203,17 @@ def _source(name: str, build: Callable[[Builder, Params], None], unit: str, **ow
             main="dc",
             numbered=("t", "v"),
             units=units(
-                Hz="freq", s="td tr tf pw per r", Ohm="z0 rser", F="cpar", **{unit: "dc acmag vo va v1 v2"}
+                Hz="freq",
+                s="td tr tf pw per r",
+                Ohm="z0 rser",
+                F="cpar",
+                dBm="dbm",
+                **{unit: "dc acmag vo va v1 v2"},
             ),
         )
     )
 
 
-_source("vsource", vsource, "V", rser=0.0, cpar=0.0, portnum=None, z0=50.0)
+_source("vsource", vsource, "V", rser=0.0, cpar=0.0, portnum=None, z0=50.0, dbm=None)
 _source("isource", isource, "A", m=1.0)
-_source("port", lambda d, p: _port(d, p, "port"), "V", port=None, z0=50.0)
+_source("port", lambda d, p: _port(d, p, "port"), "V", port=None, z0=50.0, dbm=None)

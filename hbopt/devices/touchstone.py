@@ -8,12 +8,15 @@ from __future__ import annotations
 
 import functools
 import itertools
+import math
 from collections.abc import Callable, Sequence
 from typing import Any, TypeAlias
 
 import numpy as np
 from numpy.typing import NDArray
 
+from hbopt.compiler import graph as g
+from hbopt.compiler.graph import is_zero
 from hbopt.compiler.phasor import Cx
 from hbopt.devices.base import Builder, Device, Params, Unknown, register
 from hbopt.devices.multiport import Port, stamp
@@ -27,6 +30,9 @@ Complex: TypeAlias = NDArray[np.complex128]
 _T0 = 290.0  # kelvin, to which noise figures refer
 _PASSIVE = 1.05  # the largest gain that may be a passive part's error of measurement
 _SLACK = 1e-9
+_NAMED_PORTS = 4
+_ENTRIES = [f"{j}{k}" for j in range(1, _NAMED_PORTS + 1) for k in range(1, _NAMED_PORTS + 1)]
+_DEVIATIONS = {stem + entry: 0.0 for stem in ("db", "deg") for entry in ("", *_ENTRIES)}
 
 
 def _interpolate(at: Real, f: Real, values: NDArray[Any]) -> Complex:
@@ -137,6 +143,23 @@ def _declare_paths(d: Builder, ports: Sequence[Port], on_v: Real) -> None:
             d.dc_path(*port)
 
 
+def _deviate(d: Builder, p: Params, roots: Real, on_v: list[list[Cx]], on_i: list[list[Cx]]) -> None:
+    """Multiply entries of S by the element's deviations: db21 and deg21 for one, db and deg for all transmissions."""
+    for entry in _ENTRIES:
+        if int(max(entry)) > len(roots) and (p.given(f"db{entry}") or p.given(f"deg{entry}")):
+            raise InputError(f"its data have no S{entry}")
+    for j, k in itertools.product(range(len(roots)), repeat=2):
+        suffixes = [""] * (j != k) + [f"{j + 1}{k + 1}"] * (max(j, k) < _NAMED_PORTS)
+        decibels, degrees = (g.total(p[stem + suffix] for suffix in suffixes) for stem in ("db", "deg"))
+        if not (is_zero(decibels) and is_zero(degrees)):
+            factor = Cx(
+                decibels * (math.log(10) / 20), g.where(d.omega, degrees * (math.pi / 180), 0.0)
+            ).exp()
+            # On the diagonal, each entry also has a term that is not S's.
+            for matrix, other in ((on_v, float(j == k)), (on_i, -float(j == k) * float(roots[j]) ** 2)):
+                matrix[j][k] = (matrix[j][k] - other) * factor + other
+
+
 def lin(d: Builder, p: Params) -> None:
     """An n-port from a Touchstone file."""
     if "network" not in d.data:
@@ -148,7 +171,9 @@ def lin(d: Builder, p: Params) -> None:
             f"(each port and its return), not {len(d.terminals)}"
         )
     ports: list[tuple[Unknown, Unknown]] = list(zip(d.terminals[::2], d.terminals[1::2], strict=True))
-    rows = stamp(d, ports, _matrix(d, block.size, block.checked_on_v), _matrix(d, block.size, block.on_i))
+    on_v, on_i = _matrix(d, block.size, block.checked_on_v), _matrix(d, block.size, block.on_i)
+    _deviate(d, p, block.root, on_v, on_i)
+    rows = stamp(d, ports, on_v, on_i)
     _declare_paths(d, ports, block.on_v(np.zeros(1))[0].real)
     if d.analysis != "ac":
         return
@@ -160,4 +185,6 @@ def lin(d: Builder, p: Params) -> None:
     d.correlated_noise(rows, densities, "noise", block.caveat)
 
 
-register(Device("lin", None, lin, {"dcopen": 0.0, "temp": None, "dtemp": 0.0}, models={"lin": (1,)}))
+register(
+    Device("lin", None, lin, {"dcopen": 0.0, "temp": None, "dtemp": 0.0, **_DEVIATIONS}, models={"lin": (1,)})
+)

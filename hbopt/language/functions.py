@@ -7,6 +7,8 @@ import math
 from collections.abc import Callable
 from typing import Any
 
+import numpy as np
+
 from hbopt.compiler import graph as g
 from hbopt.compiler import maths
 from hbopt.compiler.phasor import Cx
@@ -103,6 +105,9 @@ _SYNONYMS = {
 }  # fmt: skip
 
 
+_MOST_POINTS = 4096  # of a waveform
+
+
 def _on_reals(name: str, function: Callable[..., Any]) -> Callable[..., Any]:
     purpose = f"{name}()" if name[0].isalpha() else f"'{name}'"
 
@@ -145,12 +150,47 @@ def _list(first: Value, *others: Value) -> Vector:
     return Vector((first, *others))
 
 
+def _is_harmonic(x: Vector) -> bool:
+    return x.axis is None or all(abs(f - k * x.axis[1]) <= 1e-9 * f for k, f in enumerate(x.axis))
+
+
+def _wave(spectrum: Value, points: Value = 0.0) -> Value:
+    """The waveform of a spectrum of one tone, over one period. By default it has 16 points for each harmonic."""
+    x = vector(spectrum, "wave()")
+    if len(x.items) < 2 or x.axis is None or not _is_harmonic(x) or not isinstance(x.items[1], Cx):
+        raise InputError("wave() needs a whole spectrum of one tone and its harmonics: wave(hb.v(out))")
+    count = vectors.constant(points, "the number of points") or max(16 * (len(x.items) - 1), 128)
+    if count % 1 or not 2 <= count <= _MOST_POINTS:
+        raise InputError(f"wave() takes a whole number of points from 2 to {_MOST_POINTS}, not {count:g}")
+    count = int(count)
+    lines = [Cx.of(item) for item in x.items]
+    samples: list[Any] = [0.0] * count
+    for n in range(count // 2 + 1):  # a sample and its mirror image share their two sums
+        angles = 2 * math.pi * n / count * np.arange(len(lines))
+        even = g.total(z.re * c for z, c in zip(lines, np.cos(angles).tolist(), strict=True))
+        odd = g.total(z.im * s for z, s in zip(lines, np.sin(angles).tolist(), strict=True))
+        samples[-n], samples[n] = even + odd, even - odd
+    return Vector(tuple(samples), np.arange(count) / (count * x.axis[1]), "Time (s)")
+
+
+def _extreme(name: str, reduce: Callable[..., Any]) -> Callable[..., Any]:
+    """A maximum or minimum that points to wave() when it is given phasors."""
+
+    def extreme(first: Value, *others: Value) -> Value:
+        if isinstance(first, Vector) and first.pick and not others and isinstance(first.items[-1], Cx):
+            raise InputError(
+                f"{name}() needs real values: take wave() first for the peak of a waveform, "
+                "or mag() for a single line of its spectrum"
+            )
+        return reduce(first, *others)
+
+    return extreme
+
+
 def _thd(spectrum: Value) -> Value:
     """Total harmonic distortion of a voltage or current of one tone, in percent of the fundamental."""
     x = vector(spectrum, "thd()")
-    if len(x.items) < 3 or (
-        x.axis is not None and any(abs(f - k * x.axis[1]) > 1e-9 * f for k, f in enumerate(x.axis))
-    ):
+    if len(x.items) < 3 or not _is_harmonic(x):
         raise InputError("thd() needs a whole spectrum of one tone and its harmonics: thd(hb.v(out))")
     ratio = _divide(_sum(_norm(Vector(x.items[2:]))), _norm(x.items[1]))
     return _divide(_sqrt(ratio), 0.01)
@@ -172,8 +212,8 @@ FUNCTIONS: dict[str, Callable[..., Any]] = {
     "conj": vectors.conjugate,
     "list": _list,
     "sum": _sum,
-    "max": _max,
-    "min": _min,
+    "max": _extreme("max", _max),
+    "min": _extreme("min", _min),
     "mean": _mean,
     "rms": lambda x: _sqrt(_mean(_norm(x))),
     "ripple": lambda x: _subtract(_max(x), _min(x)),
@@ -181,6 +221,7 @@ FUNCTIONS: dict[str, Callable[..., Any]] = {
     "at": vectors.at,
     "cross": vectors.crossing,
     "unwrap": vectors.unwrap,
+    "wave": _wave,
     "thd": _thd,
     "p1db": _p1db,
 }

@@ -320,8 +320,8 @@ def _text(tree: Tree | Slice | None, lowest: int) -> str:
             text = f"{_text(left, sides[0])}{gap}{symbol}{gap}{_text(right, sides[1])}"
         case Call("if", (condition, then, otherwise)):  # ngspice has no if()
             text = f"(({_text(condition, 0)}) ? ({_text(then, 0)}) : ({_text(otherwise, 0)}))"
-        case Call("time", ()):
-            text = "time"
+        case Call("time" | "s" as symbol, ()):
+            text = symbol
         case Call(function, args):
             text = f"{function}({', '.join([_text(arg, 0) for arg in args])})"
     return f"({text})" if level < lowest else text

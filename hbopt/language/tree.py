@@ -78,3 +78,5 @@ class Vector:
 
 #: The time, which only a behavioural source may read.
 TIME = Call("time", ())
+#: The complex frequency, which only the response in `laplace(x, response)` may read.
+S = Call("s", ())

@@ -7,8 +7,8 @@ from collections.abc import Callable
 
 from hbopt.devices import DEVICES
 from hbopt.errors import InputError, suggest
-from hbopt.language.parse import substitute, subtrees
-from hbopt.language.tree import Call, Probe
+from hbopt.language.parse import names, substitute, subtrees
+from hbopt.language.tree import Call, Probe, S
 from hbopt.netlist import sources
 from hbopt.netlist.bins import choose_bin
 from hbopt.netlist.cards import Element
@@ -22,14 +22,13 @@ from hbopt.netlist.scope import ONE, Scope, times
 LETTERS = {
     "resistor": "r", "capacitor": "c", "inductor": "l", "coupling": "k", "vsource": "v", "isource": "i",
     "port": "p", "vcvs": "e", "cccs": "f", "vccs": "g", "ccvs": "h", "bvoltage": "b", "bcurrent": "b",
-    "tline": "t", "diode": "d", "bjt": "q", "vbic": "q",
+    "tline": "t", "ltra": "o", "diode": "d", "bjt": "q", "vbic": "q",
     "jfet": "j", "mos1": "m", "mos2": "m", "mos3": "m", "vdmos": "m", "switch": "s", "cswitch": "w",
     "statz": "z", "curtice": "z", "angelov": "z", "materka": "z",
 }  # fmt: skip
 _PASSIVES = {"r": "resistor", "c": "capacitor", "l": "inductor"}
 _UNSUPPORTED = {
     "a": "code models and special functions (A)",
-    "o": "lossy lines (O)",
     "u": "distributed RC lines and digital gates (U)",
 }
 
@@ -74,7 +73,7 @@ def _passive(draft: ElementDraft) -> None:
         draft.behave("bcurrent", Call("ddt", (charge,)))
         draft.take_keys()
         return
-    if scanner.word in ("q", "flux") and scanner.assigned:
+    if scanner.word == "flux" and scanner.assigned:
         raise InputError(f"{scanner.word}= is not supported here: write it as a B source with ddt()")
     if scanner.positional and scanner.word[0].isalpha() and scanner.end == len(scanner.text):
         known = scanner.word == "noiseless" or scanner.word in draft.device.harmless
@@ -86,13 +85,31 @@ def _passive(draft: ElementDraft) -> None:
             raise InputError("its model gives both r and rsh: leave one out")
         return
     tree = draft.values[key].tree
-    if key in "rc" and any(isinstance(node, Probe) for node in subtrees(tree)):
+    if any(name in ("freq", "hertz") and not scope.knows(name) for name in names(tree)):
+        _dispersive(draft, key)
+    elif key in "rc" and any(isinstance(node, Probe) for node in subtrees(tree)):
         _dependent(draft, key)
     elif draft.model and draft.model.params.get(key, ONE) != ONE and "scale" not in draft.values:
         raise InputError(
             f"both it and its model give {key}, which PSpice and Xyce multiply and ngspice does not: "
             f"write scale= on the model for a factor, or add scale=1 here"
         )
+
+
+def _dispersive(draft: ElementDraft, key: str) -> None:
+    """Turn an R, L or C whose value depends on frequency into a B source that is its impedance or admittance."""
+    value = draft.values.pop(key).tree
+    if draft.model or draft.values.keys() - {"noisy"}:
+        raise InputError("a value that depends on frequency cannot have a model or further values")
+    if "s" in names(value):
+        raise InputError(
+            "in a value that depends on frequency, s is j omega: give the parameter s another name"
+        )
+    own = Probe("v", tuple(draft.nodes)) if key == "c" else Probe("i", (draft.card.keyword,))
+    response = value if key == "r" else times(S, value)
+    draft.behave("bcurrent" if key == "c" else "bvoltage", Call("laplace", (own, response)))
+    if key == "r":
+        draft.values.setdefault("noisy", WrittenValue(ONE, draft.scanner.taken, draft.scanner.taken))
 
 
 def _dependent(draft: ElementDraft, key: str) -> None:
@@ -202,10 +219,10 @@ def _coupling(draft: ElementDraft) -> None:
     count = len(words) - (not words or words[-1][1] == len(draft.card.text.rstrip(" )")))
     if count < 2:
         raise InputError("expected two or more inductors and their coupling")
-    names = [draft.scanner.name("an inductor") for _ in range(count)]
+    inductors = [draft.scanner.name("an inductor") for _ in range(count)]
     if has_model(draft.scope, draft.scanner.word):
         raise InputError("a coupling with a model of its core is not supported")
-    draft.data["inductors"] = tuple(map(draft.scope.element, names))
+    draft.data["inductors"] = tuple(map(draft.scope.element, inductors))
     _main_and_keys(draft)
 
 
@@ -223,6 +240,13 @@ def _switch(draft: ElementDraft) -> None:
 def _line(draft: ElementDraft) -> None:
     draft.use("tline")
     draft.take_nodes(4)
+    draft.take_keys()
+
+
+def _lossy_line(draft: ElementDraft) -> None:
+    draft.use("ltra")
+    draft.take_nodes(4)
+    _attach(draft, draft.scanner.name("a model"))
     draft.take_keys()
 
 
@@ -273,5 +297,6 @@ _READERS: dict[str, Callable[[ElementDraft], None]] = {
     "k": _coupling,
     **dict.fromkeys("sw", _switch),
     "t": _line,
+    "o": _lossy_line,
     "y": _by_name,
 }

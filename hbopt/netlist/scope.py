@@ -13,7 +13,7 @@ from hbopt.errors import InputError, Location, suggest
 from hbopt.language.evaluate import check_call
 from hbopt.language.functions import FUNCTIONS
 from hbopt.language.parse import MAX_DEPTH, check_depth, names
-from hbopt.language.tree import TIME, Call, Name, Number, Probe, Tree
+from hbopt.language.tree import TIME, Call, Name, Number, Probe, S, Tree
 from hbopt.netlist.blocks import Block, Function, reading
 from hbopt.netlist.cards import GROUND, GROUND_NAMES, Choice, Netlist
 from hbopt.netlist.conditions import Branch
@@ -42,6 +42,7 @@ _BUILT_IN: dict[str, Tree] = {
     "tnom": Name("tnom"),
     "vt": Call("*", (Number(1.380649e-23 / 1.602176634e-19), Call("+", (Name("temp"), Number(273.15))))),
 }
+HERTZ = Call("/", (Call("imag", (S,)), Number(2 * math.pi)))
 _NOT_STATIC = (
     "time",
     "freq",
@@ -223,6 +224,14 @@ class _Binder:
         if not isinstance(tree, Call):
             return tree
         name = tree.function
+        if tree == S:
+            return tree
+        if name == "laplace" and self.probes and len(tree.args) == 2:
+            hertz = {key: (HERTZ, frame) for key in ("freq", "hertz") if not frame.scope.knows(key)}
+            inside = frame._replace(arguments={**hertz, **frame.arguments, "s": (S, frame)})
+            return Call(
+                name, (self.bind(tree.args[0], frame, depth + 1), self.bind(tree.args[1], inside, depth + 1))
+            )
         for scope in frame.scope.definers() if self.shared.has_functions else ():
             if function := scope.block.definitions[1].get(name):
                 return self.bind(function.body, _enter(function, tree, frame), depth + 1)
@@ -315,7 +324,9 @@ def _enter(function: Function, call: Call, frame: _Frame) -> _Frame:
 
 def _refuse_dynamic(name: str) -> None:
     if name in _NOT_STATIC:
-        raise InputError(f"'{name}' is not supported: only time is, and only in a B source")
+        raise InputError(
+            f"'{name}' is not supported here: time belongs in a B source, and freq in an R, L, C or LAPLACE"
+        )
 
 
 def times(a: Tree, b: Tree) -> Tree:

@@ -14,7 +14,7 @@ _GIVES = {"db": "dB", "dbm": "dBm", "watts": "W", "phase": "deg"} | dict.fromkey
     ("thd", "efficiency", "pae"), "percent"
 )
 _KEEPS = frozenset(
-    "neg mag abs real re imag im conj sum max min mean rms band at unwrap across p1db ip2 ip3".split()  # noqa: SIM905
+    "neg mag abs real re imag im conj sum max min mean rms band at unwrap wave across p1db ip2 ip3".split()  # noqa: SIM905
 )
 
 

@@ -5,6 +5,7 @@ import warnings
 import numpy as np
 import pytest
 
+import hbopt
 from hbopt import HboptWarning, InputError
 from hbopt.touchstone.data import NoiseData, SData, write_touchstone
 from tests.helpers.measuring import measure, s_matrix
@@ -101,3 +102,22 @@ def test_the_nodes_must_match_the_ports(block):
         measure(
             f"*\nP1 a 0 port=1\n{block([1e9, 2e9], AMPLIFIER, nodes='a 0')}\n.sp lin 1 1G 1G", "sp.s(1,1)"
         )
+
+
+def test_deviations_scale_entries_of_s_and_take_tolerances(tmp_path):
+    path = tmp_path / "part.s2p"
+    path.write_text("# GHz S RI R 50\n0 0.1 0 0.8 0 0.7 0 0.2 0\n2 0.1 0.2 0.5 -0.6 0.4 -0.3 0.2 0.1\n")
+    text = f"*\nP1 a 0 port=1\nP2 b 0 port=2\nYLIN f a 0 b 0 part\n.model part lin tstonefile={path}\n.sp lin 1 2G 2G"
+    moved = s_matrix(text.replace(" part\n", " part db=-1 deg21=30 db11=2\n"), 2)
+    factors = 10 ** (np.array([[2, -1], [-1, 0]]) / 20) * np.exp(1j * np.radians([[0, 0], [30, 0]]))
+    np.testing.assert_allclose(moved, s_matrix(text, 2) * factors)
+    study = hbopt.Study(
+        hbopt.Circuit.parse(text),
+        measures={"loss": "db(sp.s(2,1))[0]"},
+        specs={"loss": {"max": 0}},
+        tolerances={"f.db": {"normal": 0.1}},
+    )
+    run = study.monte_carlo(1024, sampler="sobol", seed=1, threads=1)
+    assert run.to_dict()["measures"]["loss"]["std"] == pytest.approx(0.1, rel=0.02)
+    with pytest.raises(hbopt.InputError, match="no S31"):
+        s_matrix(text.replace(" part\n", " part db31=1\n"), 2)

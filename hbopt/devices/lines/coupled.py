@@ -18,6 +18,7 @@ from hbopt.devices.lines.microstrip import (
     air_impedance,
     check_substrate,
     disperse,
+    edge_crowding,
     impedance_growth,
     impedance_terms,
     is_lossy,
@@ -163,7 +164,8 @@ def mclin(d: Builder, p: Params) -> None:
         warn(f"{d.name}: the coupled-line model is fitted for w and s between 0.1 and 10 times h")
     a_near, a_far, b_near, b_far = d.terminals
     modes = _modes(d, p)
-    even, odd = (section(d, p, mode, (modes[0].z0 + modes[1].z0) / 2) for mode in modes)
+    crowding = edge_crowding((modes[0].z0 + modes[1].z0) / 2)
+    even, odd = (section(d, p, mode, crowding, p.w, p.l) for mode in modes)
     # Each strip is a line with the modes' mean chain matrix; half their difference couples the two.
     own = Chain(*[(x + y) * 0.5 for x, y in zip(even, odd, strict=True)])
     cross = Chain(*[(x - y) * 0.5 for x, y in zip(even, odd, strict=True)])

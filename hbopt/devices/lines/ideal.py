@@ -1,4 +1,4 @@
-"""Transmission lines: the chain matrix that all kinds share, and the ideal line."""
+"""Transmission lines: the chain matrix that all kinds share, the ideal line and the RLGC line."""
 
 from __future__ import annotations
 
@@ -8,8 +8,8 @@ from hbopt.compiler import graph as g
 from hbopt.compiler.graph import Scalar, is_zero
 from hbopt.compiler.phasor import Cx
 from hbopt.devices.base import GROUND, Builder, Device, Params, Unknown, register
-from hbopt.devices.multiport import Port
-from hbopt.devices.physics import VENDOR, positive, units
+from hbopt.devices.multiport import Port, stamp, thermal_noise
+from hbopt.devices.physics import VENDOR, at_least, positive, units
 from hbopt.errors import InputError
 
 
@@ -31,7 +31,11 @@ def lossy(z0: Scalar, angle: Scalar, resistance: Scalar, conductance: Scalar) ->
     """The chain matrix of a line with this total series resistance and shunt conductance."""
     if is_zero(resistance) and is_zero(conductance):
         return lossless(z0, angle)
-    series, shunt = Cx(resistance, angle * z0), Cx(conductance, angle / z0)
+    return distributed(Cx(resistance, angle * z0), Cx(conductance, angle / z0))
+
+
+def distributed(series: Cx, shunt: Cx) -> Chain:
+    """The chain matrix of a line with this total series impedance and shunt admittance."""
     square = series * shunt
     if square.is_zero:
         return Chain(Cx(1.0), series, shunt)
@@ -44,17 +48,19 @@ def lossy(z0: Scalar, angle: Scalar, resistance: Scalar, conductance: Scalar) ->
     return Chain((up + down) * 0.5, series * sinhc, shunt * sinhc)
 
 
-def stamp_chain(d: Builder, near: Port, far: Port, chain: Chain, *, short: bool = True) -> Unknown:
+def stamp_chain(
+    d: Builder, near: Port, far: Port, chain: Chain, *, short: bool = True, turns: Scalar = 1.0
+) -> Unknown:
     """Stamp a symmetric two-port, and return its one branch: the current into `near`.
 
-    `short` says that it has no resistance at DC.
+    `short` says that it has no resistance at DC. An ideal transformer at `far` has `turns` on that side.
     """
     row = d.branch(*near, voltage=False)
     d.transfer(row, GROUND, *near, chain.a)
-    d.transfer(row, GROUND, *far, -1.0)
+    d.transfer(row, GROUND, *far, -1 / turns)
     d.transfer(row, GROUND, row, GROUND, -chain.b)
-    d.transfer(*far, *near, chain.c)
-    d.transfer(*far, row, GROUND, -chain.a)
+    d.transfer(*far, *near, chain.c * (1 / turns))
+    d.transfer(*far, row, GROUND, chain.a * (-1 / turns))
     if near[1] == far[1]:
         d.dc_path(near[0], far[0], row if short else None)
     else:
@@ -77,6 +83,39 @@ def tline(d: Builder, p: Params) -> None:
     stamp_chain(d, (a, a_return), (b, b_return), lossless(p.z0, d.omega * delay))
 
 
+def ltra(d: Builder, p: Params) -> None:
+    """A lossy line, given by its resistance, inductance, conductance and capacitance for a unit of length."""
+    at_least(d, p, "r l g c")
+    positive(d, p, "len")
+    near, far = ports = (d.terminals[0], d.terminals[1]), (d.terminals[2], d.terminals[3])
+    a, b, c = chain = distributed((d.s * p.l + p.r) * p.len, (d.s * p.c + p.g) * p.len)
+    if is_zero(p.r) and is_zero(p.g):
+        stamp_chain(d, near, far, chain)
+        return
+    # In its even and odd modes, a long line keeps the digits that its chain matrix would lose.
+    one, even, odd = Cx(1.0), c / (a + 1.0), b / (a + 1.0)
+    on_v, on_i = [[even, even], [one, -one]], [[-one, -one], [-odd, odd]]
+    rows = stamp(d, ports, on_v, on_i)
+    for ends in [(near[0], far[0])] if near[1] == far[1] else ports:
+        d.dc_path(*ends)
+    if d.analysis == "ac":
+        thermal_noise(d, rows, on_v, on_i, d.temperature)
+
+
+# These steer a transient's convolution.
+_STEPPING = "rel abs nocontrol steplimit nosteplimit lininterp quadinterp mixedinterp compactrel compactabs"
+_STEPPING += " truncnr truncdontcut"
+
+register(
+    Device(
+        "ltra",
+        ("a", "a_return", "b", "b_return"),
+        ltra,
+        {"r": 0.0, "l": 0.0, "g": 0.0, "c": 0.0, "len": None},
+        models={"ltra": (1,)},
+        harmless=VENDOR | set(_STEPPING.split()),
+    )
+)
 register(
     Device(
         "tline",

@@ -112,12 +112,14 @@ def strip(d: Builder, p: Params, w: Scalar) -> Mode:
     return disperse(*static_strip(p, w), p.er, normalized_frequency(d, p))
 
 
-def section(d: Builder, p: Params, mode: Mode, mean_z0: Scalar) -> Chain:
-    """The chain matrix of a length `p.l` of one mode, with its losses.
+def edge_crowding(z0: Scalar) -> Scalar:
+    """A microstrip's resistance over that of one face of the strip, with its current spread evenly."""
+    return 2 * exp(-1.2 * power(z0 / ETA0, 0.7))
 
-    `mean_z0` sets how the current crowds to the edges.
-    """
-    angle = d.omega * (p.l / LIGHT) * sqrt(mode.eeff)
+
+def section(d: Builder, p: Params, mode: Mode, crowding: Scalar, width: Scalar, length: Scalar) -> Chain:
+    """The chain matrix of a length of one mode, with its losses. `crowding` is as `edge_crowding` gives it."""
+    angle = d.omega * (length / LIGHT) * sqrt(mode.eeff)
     filling = g.where(g.less(1.0, p.er), g.div(p.er * (mode.eeff - 1), mode.eeff * (p.er - 1)), 1.0)
     conductance = p.tand * filling * angle / mode.z0
     sheet: Scalar = 0.0
@@ -125,15 +127,22 @@ def section(d: Builder, p: Params, mode: Mode, mean_z0: Scalar) -> Chain:
         sheet = g.where(g.less(0.0, p.t), g.div(p.rho, p.t), 0.0)
         if not is_zero(d.omega):
             rough = 1 + 2 / math.pi * g.atan2(0.7 * MU0 * d.omega * p.rough * p.rough, p.rho)
-            skin = sqrt(2 * MU0 * d.omega * p.rho) * exp(-1.2 * power(mean_z0 / ETA0, 0.7)) * rough
+            skin = sqrt(MU0 / 2 * d.omega * p.rho) * crowding * rough
             sheet = power(power(sheet, 4.0) + power(skin, 4.0), 0.25)
-    return lossy(mode.z0, angle, sheet * (p.l / p.w), conductance)
+    return lossy(mode.z0, angle, sheet * (length / width), conductance)
 
 
 def check_substrate(d: Builder, p: Params, widths: str) -> None:
     positive(d, p, f"h {widths}")
     at_least(d, p, "er", 1.0)
     at_least(d, p, "t tand rho rough")
+
+
+def warn_outside(d: Builder, name: str, value: Scalar, low: float, high: float) -> None:
+    """Warn if a nominal value is outside the range that the model was fitted for."""
+    if not d.nominal(g.less_equal(low * 0.999, value) * g.less_equal(value, high * 1.001)):
+        span = f"from {low:g}" + (f" to {high:g}" if high < math.inf else " up")
+        warn(f"{d.name}: {name} is {d.nominal(value):.3g}, and the model holds {span}")
 
 
 def is_lossy(p: Params) -> bool:
@@ -146,28 +155,37 @@ def mlin(d: Builder, p: Params) -> None:
     if not d.nominal(g.less_equal(0.01, p.w / p.h) * g.less_equal(p.w / p.h, 100.0)):
         ratio = d.typical(p.w / p.h)
         warn(f"{d.name}: w is {ratio:.3g} times h, and the model holds from 0.01 to 100; both are in metres")
-    near, far = d.terminals
     mode = strip(d, p, p.w)
-    a, b, c = chain = section(d, p, mode, mode.z0)
+    stamp_line(d, p, section(d, p, mode, edge_crowding(mode.z0), p.w, p.l))
+
+
+def stamp_line(d: Builder, p: Params, chain: Chain) -> None:
+    """Stamp a line on a substrate between the element's two terminals, with the noise of its loss."""
+    near, far = d.terminals
+    a, b, c = chain
     row = stamp_chain(d, (near, GROUND), (far, GROUND), chain, short=not d.nominal(g.less(0.0, p.rho * p.t)))
     if is_lossy(p) and d.analysis == "ac":
         none, minus = Cx(0.0), Cx(-1.0)
         thermal_noise(d, [row, far], [[a, minus], [c, none]], [[-b, none], [-a, minus]], kelvin(d, p))
 
 
-def mopen(d: Builder, p: Params) -> None:
-    """An open end: its fringing field, as a length of line (Kirschning, Jansen and Koster, 1981)."""
-    check_substrate(d, p, "w")
-    z0, eeff = strip(d, p, p.w)
-    u = p.w / p.h
+def end_capacitance(d: Builder, p: Params, w: Scalar) -> Scalar:
+    """The fringing field of an open end, as that of a length of line (Kirschning, Jansen and Koster, 1981)."""
+    z0, eeff = strip(d, p, w)
+    u = w / p.h
     e81, u85 = power(eeff, 0.81), power(u, 0.8544)
     q1 = 0.434907 * (e81 + 0.26) / (e81 - 0.189) * (u85 + 0.236) / (u85 + 0.87)
     q2 = 1 + power(u, 0.371) / (2.358 * p.er + 1)
     q3 = 1 + 0.5274 * g.atan2(0.084 * power(u, 1.9413 / q2), 1.0) / power(eeff, 0.9236)
     q4 = 1 + 0.0377 * g.atan2(0.067 * power(u, 1.456), 1.0) * (6 - 5 * exp(0.036 * (1 - p.er)))
     q5 = 1 - 0.218 * exp(-7.5 * u)
-    length = p.h * q1 * q3 * q5 / q4
-    d.admittance(d.terminals[0], GROUND, d.s * (length * sqrt(eeff) / (LIGHT * z0)))
+    return p.h * q1 * q3 * q5 / q4 * sqrt(eeff) / (LIGHT * z0)
+
+
+def mopen(d: Builder, p: Params) -> None:
+    """An open end."""
+    check_substrate(d, p, "w")
+    d.admittance(d.terminals[0], GROUND, d.s * end_capacitance(d, p, p.w))
 
 
 def mstep(d: Builder, p: Params) -> None:
@@ -186,7 +204,11 @@ def mstep(d: Builder, p: Params) -> None:
 
 
 def register_on_substrate(
-    name: str, terminals: tuple[str, ...], build: Callable[[Builder, Params], None], sizes: str
+    name: str,
+    terminals: tuple[str, ...],
+    build: Callable[[Builder, Params], None],
+    sizes: str,
+    **own: float | None,
 ) -> None:
     """Register a device that takes a `substrate` model, and the lengths named in `sizes`."""
     substrate = {"er": None, "h": None, "t": 0.0, "tand": 0.0, "rho": 0.0, "rough": 0.0}
@@ -195,7 +217,7 @@ def register_on_substrate(
             name,
             terminals,
             build,
-            {**dict.fromkeys(sizes.split()), **substrate, "temp": None, "dtemp": 0.0},
+            {**dict.fromkeys(sizes.split()), **own, **substrate, "temp": None, "dtemp": 0.0},
             models={"substrate": (1,)},
             units=units(m=f"{sizes} h t rough"),
         )
