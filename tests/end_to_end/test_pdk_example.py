@@ -40,7 +40,6 @@ def test_an_op_amp_s_offset_under_mismatch_and_its_causes():
         stability=False,
     )
     sigma = study.monte_carlo(1024, sampler="sobol", seed=1, threads=1).to_dict()["measures"]["offset"]["std"]
-    print(sigma)
     assert sigma == pytest.approx(np.linalg.norm(list(expected.values())), rel=0.03)
     ranking = study.rank_tolerances(32, seed=1, threads=1).tolerances
     ranking = sorted(ranking, key=lambda row: -row["margins"]["offset"])
