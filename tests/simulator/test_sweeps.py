@@ -161,3 +161,23 @@ def test_monte_carlo_counts_an_outcome_that_fails_at_any_point(tmp_path):
 def test_bad_sweeps_are_refused(cards, measure, message):
     with pytest.raises(hbopt.InputError, match=message):
         singly(DIVIDER + cards, {}, measure)
+
+
+@pytest.mark.parametrize("outcomes", [1, 9])
+@pytest.mark.parametrize("way", [1, -1])
+def test_a_sweep_stays_on_its_branch_up_to_the_fold(way, outcomes):
+    """v^3 - v = u folds at |u| = 0.3849."""
+    text = f"*\n.param k=1\nI1 0 a 0\nR1 a 0 1\nB1 a 0 I=k*v(a)^3-2*v(a)\n.dc I1 {-way} {way} {way * 0.005}"
+    model = CircuitModel(hbopt.Circuit.parse(text), ["k"], {"v": "op.v(a)"})
+    v = way * model.evaluate(np.full((outcomes, 1), 1 + 1e-12), threads=1).values[-1]
+    u = np.linspace(-1, 1, 401)
+    assert v**3 - v == pytest.approx(u, abs=1e-9)
+    assert (v[u < 0.3849] < -(3**-0.5)).all() and (v[u > 0.3849] > 1).all()
+
+
+def test_a_sweep_leaves_a_point_of_infinite_slope():
+    text = "*\nV1 in 0 0\nR1 in a 1\nB1 a 0 I=v(a)/sqrt(abs(v(a))+1e-40)\n.dc V1 0 0.1 0.001"
+    v = np.array(
+        [point.op.v["a"] for point in hbopt.simulate(hbopt.Circuit.parse(text), stability=False).points]
+    )
+    assert v[1:] + np.sqrt(v[1:]) == pytest.approx(np.linspace(0.001, 0.1, 100), rel=1e-6)

@@ -157,11 +157,31 @@ cdef bint solve_from_bias(Balance* hb) noexcept nogil:
     return solve_from_rest(hb)
 
 
+cdef bint take_short_step(Balance* hb) noexcept nogil:
+    """From the last point of a fine sweep: one Newton step, and the rest on its factors. Else hb.x stays as it is.
+
+    A first step that is tiny may come from a huge slope, and so proves nothing.
+    """
+    copy(hb.saved, hb.x, hb.size)
+    hb.lead = 0
+    evaluate(hb, hb.step, True, False)
+    factor(hb)
+    solve(hb, hb.step, False)
+    if 1e4 * hb.tolerance < lane(relative_step(hb, hb.x, hb.step, False), 0) < 0.02:
+        advance(hb, hb.x, hb.step, splat(1))
+        if not any_lane(iterate(hb, splat(1), False)):
+            return True
+        copy(hb.x, hb.saved, hb.size)
+    return False
+
+
 cdef bint solve_from_previous(Balance* hb) noexcept nogil:
     if hb.previous == NULL or not hb.previous.solved or hb.previous.size != hb.size:
         return False
     if hb.previous != hb:
         copy(hb.x, hb.previous.x, hb.size)
+    elif not matrix_free(hb) and take_short_step(hb):
+        return True
     return settle(hb, 30, hb.tolerance)
 
 
