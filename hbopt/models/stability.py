@@ -129,7 +129,7 @@ class DesignStability:
             self._whole = False
             return bench
         solver, found = inner.solver, None
-        if inner.circuit.hb and isinstance(solver, Solver) and solver.state is not None:
+        if isinstance(solver, Solver) and solver.compiled.program().balances:
             solver = solver if np.array_equal(solver.predictor.center, row) else solver.started_at(row)
             found = solver.state
         request = solver.request

@@ -1,6 +1,7 @@
 """No task reports success for a design that oscillates."""
 
 import json
+import pickle
 
 import numpy as np
 import pytest
@@ -9,6 +10,8 @@ from scipy.stats import norm
 import hbopt
 from hbopt import Circuit, HboptWarning, InputError, MonteCarlo, Study
 from hbopt.cli import main
+from hbopt.tasks.montecarlo.experiment import Experiment
+from hbopt.tasks.montecarlo.stability import Screening
 from tests.helpers.feedback import duffing
 from tests.helpers.paths import EXAMPLES, ROOT
 
@@ -80,7 +83,8 @@ def test_a_latch_is_avoided_though_its_damping_gives_no_warning():
         specs={"g": {"min": "2m"}},
         variables={"G1": {"min": 0, "max": "3m"}},
     )
-    result = own.optimize()
+    with pytest.warns(HboptWarning, match="latches"):
+        result = own.optimize()
     assert result.stable and 0.95e-3 < result.design["G1"] < 1e-3
 
 
@@ -123,6 +127,13 @@ def test_unstable_outcomes_fail_and_are_counted_on_any_threads(delay, tmp_path):
     outcome = run.replay(run.to_dict()["first_unstable"][0])
     assert outcome.stable is False and not outcome.specs_met
     assert own.with_stability(False).monte_carlo(64, seed=1).yield_ == 1
+
+
+def test_the_check_of_every_outcome_can_be_sent_to_a_worker():
+    own = study(2.9, 1, "td=1p", tolerances=SPREAD)
+    experiment = Screening(own, Experiment.of(own, 1)).checking_all()
+    rows = experiment.rows(range(64))
+    assert np.array_equal(pickle.loads(pickle.dumps(experiment)).check.unstable(rows), rows[:, 0] > 3)
 
 
 def test_a_design_far_from_oscillation_has_only_a_sample_checked():

@@ -15,6 +15,7 @@ from numpy.typing import NDArray
 from hbopt.errors import HboptError, SolveError
 from hbopt.language.tree import Name, Number, Vector
 from hbopt.netlist.cards import Element, Parameter
+from hbopt.simulator.balance.machine import cold
 from hbopt.simulator.network.equations import DRIVE, Network
 from hbopt.simulator.network.stamping import stamp
 from hbopt.simulator.run.compiled import CircuitRequest, CompiledCircuit
@@ -72,14 +73,17 @@ class Solution(ABC):
 
 
 class _Compiled(Solution):
-    """A solution with a compilation of its own, at the row `at`."""
+    """A solution with a compilation of its own, at the row `at`.
 
-    def __init__(self, request: CircuitRequest, at: Sequence[float], thorough: bool) -> None:
+    If the rows are the points of a sweep, they are `chained`: each starts from the one before, as in the sweep.
+    """
+
+    def __init__(self, request: CircuitRequest, at: Sequence[float], thorough: bool, chained: bool) -> None:
         self._circuit, self._thorough, self._room = request.circuit, thorough, _ON_REQUEST if thorough else 1
         if len(request.circuit.elements) > _ELEMENTS * self._room:
             raise TooLarge(self.title, thorough)
         request = dataclasses.replace(request, measures={"numbers": self._numbers})
-        self._solver = Solver(CompiledCircuit(request, list(at)))
+        self._solver = Solver(CompiledCircuit(request, list(at)), cold(at, chained=True) if chained else None)
 
     @abstractmethod
     def _numbers(self, lookup: Lookup) -> Any:
@@ -145,7 +149,7 @@ class Running(_Compiled):
     title = "the steady state"
 
     def __init__(
-        self, request: CircuitRequest, at: Sequence[float], thorough: bool, found: Reals | None
+        self, request: CircuitRequest, at: Sequence[float], thorough: bool, chained: bool, found: Reals | None
     ) -> None:
         _sidebands(count_nonlinear(request.circuit.elements.values()), 1, thorough)
         self._free = oscillates(request.circuit)
@@ -155,9 +159,9 @@ class Running(_Compiled):
             parameters=[*request.parameters, DRIVE],
             nominal=[*request.nominal, 1.0],
         )
-        super().__init__(driven, [*at, 1.0], thorough)
+        super().__init__(driven, [*at, 1.0], thorough, chained)
         self._at, self.switched_on = np.array([*at, 1.0]), SwitchedOn()
-        if not self._free:
+        if not (self._free or chained):
             self.switched_on = switch_on(self._solver.compiled, found)
             reached = self.switched_on.state
             self._solver = self._solver.started_at(self._at, found if reached is None else reached)

@@ -99,7 +99,7 @@ class StabilityAnalysis:
         def add(kind: type[AtRest | Running], *more: Any) -> None:
             try:
                 with quiet():
-                    solutions.insert(0, kind(request, at, self._thorough, *more))
+                    solutions.insert(0, kind(request, at, self._thorough, bool(self._steps), *more))
             except TooLarge as error:
                 doubts.append(error.cause)
             except HboptError as error:

@@ -226,6 +226,12 @@ def test_a_sweep_is_unstable_where_any_point_is():
     assert found.stable is False and found.state.endswith("g = -2 mS") and found.frequency == 0
 
 
+def test_a_sweep_with_hysteresis_is_checked_on_the_branch_that_it_follows():
+    cards = ["I1 0 a 0", "B1 a 0 I=1m*(v(a)*v(a)*v(a) - v(a))", "C1 a 0 1p"]
+    assert verdict(*cards, ".dc I1 -1m 1m 0.1m").stable is True
+    assert verdict(*cards).stable is False
+
+
 def test_a_large_passive_network_costs_nothing_and_a_large_active_one_says_that_it_was_not_checked(
     monkeypatch,
 ):
