@@ -6,6 +6,7 @@ import pytest
 
 import hbopt
 from bench.figures import report
+from tests.helpers.detuned_filter import detuned
 from tests.helpers.transformers import example
 
 
@@ -35,3 +36,14 @@ def test_fine_simulations(benchmark, tmp_path, name, most):
         figures |= {f"minimax, {gradient}": count, f"ratio, {gradient}": count / result.fine_evaluations}
     report(benchmark, **figures)
     assert result.specs_met and result.fine_evaluations <= most
+
+
+@pytest.mark.parametrize(("together", "apart"), [(3, 0.2), (0, 3)])
+def test_detuned_filters(benchmark, together, apart):
+    def runs():
+        cases = (detuned(seed, together, apart, noise=0.01) for seed in range(10))
+        return [study.space_map(fine, budget=12, threads=1) for study, fine in cases]
+
+    counts = sorted(run.fine_evaluations for run in benchmark.pedantic(runs, rounds=1) if run.specs_met)
+    report(benchmark, met=len(counts), median=counts[len(counts) // 2], most=counts[-1])
+    assert len(counts) >= 9

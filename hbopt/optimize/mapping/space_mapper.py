@@ -6,19 +6,23 @@ misjudged, because one response can fit many coarse designs. So before the regio
 points are added to the extraction until its result holds still. If n points do not settle it, they give a
 secant Jacobian of the fine response, and the step is taken on the response itself.
 
+A narrow filter may start so far off tune that none of this holds. It is first pulled in: by plain steps, each from
+a global extraction (see `alignment`), until the response is close enough to be nearly linear in the design.
+
 The sequence of fine designs depends on nothing but the responses. A caller can therefore resume a run by
 answering from its records, and suspend one by raising from `simulate`.
 """
 
 from __future__ import annotations
 
-from collections.abc import Callable
+from collections.abc import Callable, Sequence
 from dataclasses import dataclass
 from functools import cached_property
 
 import numpy as np
 from numpy.linalg import norm
 
+from hbopt.optimize.mapping.alignment import Curve, extract_detuned
 from hbopt.optimize.mapping.extraction import DIFFERENCE, Array, Rows, bounded_step, extract
 
 # Takes a design; gives the design really simulated, which may be a rounded one, and its response or None.
@@ -31,6 +35,8 @@ MAX_IDLE = 20  # iterations in a row that need no new simulation
 REACH = 0.3  # how far, in each scaled variable, extraction looks for other fits
 SPENT = 0.2  # the mapping is done once it explains less of the response than this share of what it does not
 PATIENCE = 2  # simulations without progress, once the models' own difference is most of what is left
+CURVE = 4  # responses for each variable, from which on one simulation can show a detuning
+EXPLAINED = 0.4  # an extraction that leaves more than this share of the difference is poor
 
 
 class MappingStopped(Exception):
@@ -87,6 +93,10 @@ class SpaceMapper:
         self.optimum, self.target = optimum, optimum / scale
         self.radius, self.xtol, self.ftol = radius * np.sqrt(len(optimum)), xtol, ftol
         self.difference = difference
+        #: The curves over frequency in a response, if they are known.
+        self.curves: Sequence[Curve] = ()
+        #: Global extraction takes thousands of coarse responses: too many for a noisy model, which is a program.
+        self.pulls_in = difference <= DIFFERENCE
         self.b = np.eye(len(optimum))
         self.points: list[MappedPoint] = []
         self.steps: list[Array] = []  # along which B has been measured
@@ -234,6 +244,7 @@ class SpaceMapper:
             tries += 1
             side = np.cos(np.arange(1, n + 1) * 2.4 * tries)
             here = self._sample(self.optimum + 0.01 * tries * side * self.scale, self.target, self.target)
+        here = self._pull_in(here)
         cloud = [here]
         while len(cloud) <= n and (trial := self._trial(here, cloud)):
             # The first trial is also the first step. If it turns out as predicted, there is nothing to doubt.
@@ -246,6 +257,35 @@ class SpaceMapper:
                 if len(cloud) == 2:
                     here.z = before
                 break
+        return here
+
+    def _is_far(self, point: MappedPoint) -> bool:
+        """Whether the coarse response is far from linear between the optimum and the point's extraction."""
+        move, slope = point.z - self.target, 1e-3
+        whole, part = self.coarse(self.target + np.outer([1, slope], move)) - self.wanted
+        return bool(norm(whole - part / slope) > norm(whole))
+
+    def _pull_in(self, here: MappedPoint) -> MappedPoint:
+        """Step from a detuned design until its response overlaps the wanted one. B learns nothing out there."""
+        if not self.pulls_in or len(here.response) < CURVE * len(here.z):
+            return here
+        self._watching = False
+        for count in range(len(here.z) + PATIENCE):
+            if not self._is_far(here) and self._unexplained(here) < EXPLAINED * self.gap(here):
+                break
+            local, guesses = here.z, np.array([here.x, here.z, self.target])
+            curves = () if count else self.curves
+            here.z = extract_detuned(self.coarse, guesses, here.response, curves, REACH, self.difference)
+            if not self._is_far(here) or self._unexplained(here) > (1 if count else EXPLAINED) * self.gap(
+                here
+            ):
+                here.z = local if count == 0 else here.z
+                break
+            known = len(self.points)
+            if (there := self.visit(here, self._step(here))) is None or len(self.points) == known:
+                break
+            here, self.iterations = there, self.iterations + 1
+        self._watching = True
         return here
 
     def _trial(self, base: MappedPoint, cloud: list[MappedPoint]) -> MappedPoint | None:

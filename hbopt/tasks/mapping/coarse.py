@@ -14,6 +14,7 @@ from hbopt.language.tree import Name, Probe
 from hbopt.models.base import Array, Output, count_columns
 from hbopt.models.external.readings import ExternalMeasures, Measured
 from hbopt.netlist import ports
+from hbopt.optimize.mapping.alignment import Curve
 from hbopt.study.specs import Errors
 
 if TYPE_CHECKING:
@@ -228,6 +229,17 @@ class Match:
     def __call__(self, rows: Array) -> Array:
         parts = [part / peak for part, peak in zip(self._parts(rows), self._peaks, strict=True)]
         return np.concatenate(parts, axis=1)[:, self._kept]
+
+    def curves(self) -> list[Curve]:
+        """The parts of what is matched that lie over a sweep: a complex result has two."""
+        places, curves, start = np.cumsum(self._kept) - 1, [], 0
+        for output in self.outputs.values():
+            for _ in range(2 if output.is_complex and not self.magnitudes else 1):
+                own, start = slice(start, start + output.size), start + output.size
+                if output.axis is not None and len(output.shape) == 1:
+                    kept = self._kept[own]
+                    curves.append(Curve(places[own][kept], np.asarray(output.axis, float)[kept]))
+        return curves
 
     def __str__(self) -> str:
         def label(name: str, output: Output) -> str:

@@ -16,6 +16,7 @@ from numpy.linalg import norm
 from hbopt.errors import SolveError, warn
 from hbopt.models.base import Array
 from hbopt.models.mapped import LinearMap
+from hbopt.optimize.mapping.alignment import extract_detuned
 from hbopt.optimize.mapping.extraction import DIFFERENCE, extract, jacobians
 from hbopt.optimize.mapping.space_mapper import REACH, MappedPoint, MappingStopped, SpaceMapper
 from hbopt.study.definition import Definition
@@ -70,7 +71,9 @@ class MappingSearch:
         design, row = self._answer(wanted, self._stage)
         if row is None:
             return design, None
-        self.match = self.match or self._choose_match(design, row)
+        if self.match is None:
+            self.match = self._choose_match(design, row)
+            self.mapper.curves = self.match.curves()
         response = self.match(row[None])[0]
         self._rows[design.tobytes()] = row
         return design, response if np.isfinite(response).all() else None
@@ -87,7 +90,16 @@ class MappingSearch:
 
             fine, x = match(row[None]), design / self._scale
             z = extract(coarse, x, np.zeros((1, x.size)), fine, REACH, self.mapper.difference)
-            return np.inf if z is None else float(norm(coarse(z[None]) - fine) / (norm(fine) or 1.0))
+            if z is None:
+                return np.inf
+            size = norm(fine) or 1.0
+            if (
+                self.mapper.pulls_in and norm(coarse(z[None]) - fine) > _POOR_FIT * size
+            ):  # it may only be detuned
+                z = extract_detuned(
+                    coarse, np.array([x, z]), fine[0], match.curves(), REACH, self.mapper.difference
+                )
+            return float(norm(coarse(z[None]) - fine) / size)
 
         if (left := misfit(whole)) > _POOR_FIT and misfit(sizes) < left / 3:
             warn(
