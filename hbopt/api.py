@@ -20,6 +20,7 @@ if TYPE_CHECKING:
     from hbopt.tasks.montecarlo.ranking import Ranking
     from hbopt.tasks.montecarlo.rare_result import FailureRate
     from hbopt.tasks.montecarlo.result import MonteCarlo
+    from hbopt.tasks.nominal.result import NominalDesign
     from hbopt.tasks.optimum import Optimum
     from hbopt.tasks.sizing.result import Sizing
     from hbopt.tasks.tuning.comparison import Comparison
@@ -146,6 +147,17 @@ class Study(Definition):
     @overload
     def optimize(
         self,
+        method: Literal["minimax", "l1", "huber"],
+        *,
+        max_iterations: int | None = None,
+        seed: int | None = None,
+        threads: int | None = None,
+        callback: Callback | None = None,
+        **options: Any,
+    ) -> NominalDesign: ...
+    @overload
+    def optimize(
+        self,
         method: _TuningMethod,
         *,
         max_iterations: int | None = None,
@@ -201,7 +213,7 @@ class Study(Definition):
         seed, threads, callback
             See `Study`.
         **options
-            The method's own, such as `gradient` and `max_evaluations`, as the manual lists them.
+            The method's own, such as `gradient`, `search`, `ftol` and `max_evaluations`, as the manual lists them.
 
         Returns
         -------

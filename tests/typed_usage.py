@@ -10,6 +10,7 @@ def results_of_the_tasks(study: hbopt.Study) -> None:
     assert_type(study.optimize("fletcher-powell", max_iterations=5).start_error, float)
     assert_type(study.optimize("gridmom").conflicts[0].spec, str)
     assert_type(study.optimize().design, dict[str, float])
+    assert_type(study.optimize("minimax").limiting, list[str])
     assert_type(study.snap("E12").cost, float)
     assert_type(study.fit().minima[0].error, float)
     assert_type(study.fit(each=True).error, float)

@@ -37,6 +37,16 @@ def command(
     start: Annotated[
         str | None, typer.Option(metavar="hooke-jeeves|uniform", help="The first phase of gridmom.")
     ] = None,
+    search: Annotated[
+        str | None,
+        typer.Option(
+            metavar="auto|local|global",
+            help="Whether to search the whole box after a miss (minimax, l1, huber).",
+        ),
+    ] = None,
+    budget: Annotated[
+        int | None, typer.Option(min=1, metavar="N", help="Evaluations for that search.")
+    ] = None,
     settings: common.Set = None,
     harmonics: common.Harmonics = None,
     stability: common.Stability = None,
@@ -58,6 +68,8 @@ def command(
             max_iterations=max_iterations,
             max_evaluations=max_evaluations,
             start=start,
+            search=search,
+            budget=budget,
             seed=seed,
             threads=threads,
             callback=callback,

@@ -62,6 +62,13 @@ def tune(
     max_iterations: Annotated[
         int | None, typer.Option(min=1, metavar="N", help="Stop after N steps.")
     ] = None,
+    ftol: Annotated[
+        float | None,
+        typer.Option(metavar="F", help="Converged once the error changes by less than F of itself (1e-6)."),
+    ] = None,
+    xtol: Annotated[
+        float | None, typer.Option(metavar="F", help="Or once no variable changes by F of its size (1e-9).")
+    ] = None,
     settings: common.Set = None,
     harmonics: common.Harmonics = None,
     stability: common.Stability = None,
@@ -78,6 +85,8 @@ def tune(
 
     if compare and (snap or method):
         raise InputError("--compare runs every method, and goes with neither --method nor --snap")
+    if (compare or snap) and (ftol, xtol) != (None, None):
+        raise InputError("--ftol and --xtol go with neither --compare nor --snap")
     if from_start and not snap:
         raise InputError("--from-start goes with --snap")
     method = check_method(method or "newton")
@@ -96,7 +105,7 @@ def tune(
             series = {name.strip(): given.strip() for name, _, given in (s.rpartition("=") for s in snap)}
             result = study.snap(series, at={} if from_start else None, method=method, **options)
         else:
-            result = study.optimize(method, **options)
+            result = study.optimize(method, ftol=ftol, xtol=xtol, **options)
     common.show(result, as_json, report, study=study)
     if output is not None:
         study.save_netlist(output, result.design)
@@ -110,6 +119,13 @@ def transfer(
     ],
     source: Annotated[
         str | None, typer.Option(metavar="NAME", help="The input; by default the source with an AC value.")
+    ] = None,
+    ftol: Annotated[
+        float | None,
+        typer.Option(metavar="F", help="Converged once the error changes by less than F of itself (1e-6)."),
+    ] = None,
+    xtol: Annotated[
+        float | None, typer.Option(metavar="F", help="Or once no variable changes by F of its size (1e-9).")
     ] = None,
     settings: common.Set = None,
     threads: common.Threads = None,  # a script may pass it to every command

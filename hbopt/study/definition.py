@@ -5,6 +5,7 @@ from __future__ import annotations
 import copy
 import os
 from collections.abc import Mapping, Sequence
+from dataclasses import replace
 from functools import cached_property
 from pathlib import Path
 from typing import TYPE_CHECKING, Any, Self, TypeVar
@@ -241,7 +242,7 @@ class Definition:
         for name, given in values.items():
             value = Source().number(given, name)
             if old := variables.get(self.identity(name)):
-                variables[self.identity(name)] = Variable(old.name, old.min, old.max, value, old.scale)
+                variables[self.identity(name)] = replace(old, start=value)
             else:
                 self.subject.nominal(self, name, None)  # refuses an unknown name
                 same = (other for other in study.settings if self.identity(other) == self.identity(name))
@@ -379,6 +380,13 @@ class Definition:
     def response(self, model: Model, values: Array) -> Response:
         """One row of the model's responses, held against the specs."""
         return Response(self.specs, model.outputs, values, self.units, model.corners)
+
+    def require_continuous(self, task: str, advice: str) -> None:
+        """Refuse discrete variables, for a task that would leave them between their values."""
+        for variable in self.variables:
+            if variable.values:
+                cause = f"{task} cannot keep '{variable.name}' on its values; {advice}"
+                raise InputError(cause, self.where("variables", variable.name))
 
     def check_harmonics(self) -> None:
         """Warn if more harmonics would change the measures of this design."""

@@ -2,6 +2,7 @@
 
 from __future__ import annotations
 
+import math
 import os
 from collections.abc import Callable, Mapping
 from typing import TYPE_CHECKING, Any, Literal, TypeAlias
@@ -11,12 +12,16 @@ from hbopt.language.parse import parse, subtrees
 from hbopt.language.tree import Name
 from hbopt.models.base import Model
 from hbopt.study.file import Source, is_list
+from hbopt.study.series import SERIES, multiples, preferred_values
 from hbopt.study.variables import Variable
 
 if TYPE_CHECKING:
     from hbopt.netlist import Circuit
 
 Harmonics: TypeAlias = tuple[int, ...] | Literal["auto"] | None
+
+_DISCRETE = ("series", "values", "step", "integer")
+_MOST_VALUES = 100_000
 
 
 def read_subject(source: Source, tables: Mapping[str, Any]) -> Circuit | Model | None:
@@ -94,6 +99,47 @@ def drive(
     return circuit
 
 
+def _read_range(
+    source: Source, entry: Mapping[str, Any], *keys: str
+) -> tuple[float, float, tuple[float, ...]]:
+    """A variable's lowest and highest value, and all its values if it is discrete."""
+    label = f"variable '{keys[-1]}'"
+    if not isinstance(entry.get("integer", False), bool):
+        raise source.mistyped(entry["integer"], "true or false", *keys, "integer")
+    kinds = [key for key in _DISCRETE if entry.get(key, False) is not False]
+    if len(kinds) > 1:
+        raise source.error(f"{label} has both {kinds[0]} and {kinds[1]}; keep one", *keys)
+    for key in ("min", "max"):
+        if key not in entry and kinds != ["values"]:
+            raise source.error(f"{label} needs a {key}", *keys)
+    low = source.number(entry["min"], *keys, "min") if "min" in entry else -math.inf
+    high = source.number(entry["max"], *keys, "max") if "max" in entry else math.inf
+    if not kinds or low >= high:
+        return low, high, ()
+    given, place = entry[kinds[0]], (*keys, kinds[0])
+    if kinds == ["values"]:
+        if not is_list(given):
+            raise source.mistyped(given, "a list of numbers", *place)
+        listed = {source.number(item, *place, index) for index, item in enumerate(given)}
+        values = sorted(value for value in listed if low <= value <= high)
+    elif kinds == ["series"]:
+        if (series := source.string(given, *place).upper()) not in SERIES:
+            raise source.mistyped(given, f"one of {', '.join(SERIES)}", *place)
+        values = preferred_values(series, low, high).tolist()
+    else:
+        step = 1.0 if kinds == ["integer"] else source.number(given, *place)
+        if not step > 0 or (high - low) / step > _MOST_VALUES:
+            raise source.error(
+                f"{label} needs a positive step that gives at most {_MOST_VALUES:,} values", *place
+            )
+        values = multiples(step, low, high).tolist()
+    if len(values) < 2:
+        raise source.error(
+            f"{label} has no room to move: fewer than two of its values are in its range", *place
+        )
+    return values[0], values[-1], tuple(values)
+
+
 def read_variables(
     source: Source, table: Any, nominal: Callable[[str, Location | None], float | None]
 ) -> tuple[Variable, ...]:
@@ -101,22 +147,21 @@ def read_variables(
     variables = []
     for name, value in source.entries(table, "variables").items():
         keys = ("variables", name)
-        entry = source.check_keys(value, ("min", "max", "start", "scale"), *keys)
-        for key in ("min", "max"):
-            if key not in entry:
-                raise source.error(f"variable '{name}' needs a {key}", *keys)
-        low, high = (source.number(entry[key], *keys, key) for key in ("min", "max"))
-        scale = source.string(entry.get("scale", "linear"), *keys, "scale").lower().replace("-", "")
+        entry = source.check_keys(value, ("min", "max", "start", "scale", *_DISCRETE), *keys)
+        low, high, values = _read_range(source, entry, *keys)
+        usual = "log" if "series" in entry and low * high > 0 else "linear"
+        scale = source.string(entry.get("scale", usual), *keys, "scale").lower().replace("-", "")
         start = nominal(name, source.where(*keys))
         if "start" in entry:
             start = source.number(entry["start"], *keys, "start")
         elif start is None:
             start = low * (high / low) ** 0.5 if scale == "log" and low * high > 0 else (low + high) / 2
         try:
-            variables.append(Variable(name, low, high, start, scale))
+            variables.append(Variable(name, low, high, start, scale, values))
         except InputError as error:
             raise source.error(error.cause, *keys) from None
-        if not low <= start <= high:
+        # The ends of a discrete variable's range are its outermost values, which a start may lie beyond.
+        if not low <= start <= high and not values:
             cause = f"variable '{name}' starts at {start:g}, outside its bounds, {low:g} to {high:g}"
             if "start" in entry:
                 raise source.error(cause, *keys, "start")

@@ -21,6 +21,7 @@ class Variable:
     """A value that an optimizer may move between `min` and `max`.
 
     A `log` variable moves by ratios. A `quasilog` one does too, but turns linear near zero and may cross it.
+    One with `values`, which ascend from `min` to `max`, is discrete: a design must end on one of them.
     """
 
     name: str
@@ -28,6 +29,7 @@ class Variable:
     max: float
     start: float
     scale: str = "linear"
+    values: tuple[float, ...] = ()
 
     def __post_init__(self) -> None:
         label = f"variable '{self.name}'"
@@ -59,6 +61,21 @@ class Space:
         self._knee = _KNEE * np.maximum(abs(self.min), abs(self.max))
         self._origin = self._warp(self.min)
         self._span = self._warp(self.max) - self._origin
+
+    @property
+    def choices(self) -> dict[int, Array]:
+        """The values of each discrete variable, by its index, as coordinates in the unit cube."""
+        return {
+            k: Space([v]).to_unit(np.array(v.values)[:, None])[:, 0] for k, v in enumerate(self) if v.values
+        }
+
+    def bought(self, u: ArrayLike) -> dict[str, float]:
+        """The design at the coordinates `u`, with each discrete variable exactly on its nearest value."""
+        u = np.asarray(u, dtype=float)
+        values = self.from_unit(u)
+        for k, places in self.choices.items():
+            values[k] = self.variables[k].values[abs(places - u[k]).argmin()]
+        return self.design(values)
 
     def __len__(self) -> int:
         return len(self.variables)

@@ -76,7 +76,10 @@ class DesignErrors(ErrorProblem):
 
     def table(self, u: Array) -> Array:
         """The errors, (outcomes, errors): NaN where there is no response."""
-        table = self._errors(self.batch(u).values)[:, self._chosen]
+        return self._table(self.batch(u).values)
+
+    def _table(self, values: Array) -> Array:
+        table = self._errors(values)[:, self._chosen]
         return np.where(table == -np.inf, -_HUGE, table)  # the level in dB of what is exactly zero passes
 
     def slopes(self, u: Array) -> Array:
@@ -94,6 +97,27 @@ class DesignErrors(ErrorProblem):
             slopes = self._errors.gradients(batch.gradients)[:, self._chosen] * chain
         # A derivative that does not exist, as that of a magnitude at zero, says nothing of where to go.
         return np.ascontiguousarray(np.where(np.isfinite(slopes), slopes, 0.0))
+
+    def at(self, points: Array, *, slopes: bool) -> tuple[Array, Array]:
+        """The nominal errors of many designs in one batch, (designs, errors), and if asked their derivatives."""
+        rows = np.repeat(self._row[None], len(points), axis=0)
+        rows[:, self._wrt] = self._space.from_unit(points)
+        batch = self.model.evaluate(rows, wrt=self._wrt if slopes else (), threads=self._threads)
+        table = self._table(batch.values) + self.inside
+        if batch.gradients is None:
+            return table, np.empty(0)
+        with np.errstate(invalid="ignore"):
+            return table, self._errors.gradients(batch.gradients)[:, self._chosen] * self._space.slope(
+                points
+            )[:, None]
+
+    def outcomes_at(self, points: Array, count: int) -> Array:
+        """The errors of the first `count` outcomes around each of many designs, (designs, outcomes, errors)."""
+        assert self._deviations is not None
+        deviations = self._deviations[:count]
+        rows = np.vstack([self._tolerances.apply(self.center(u), self._varied, deviations) for u in points])
+        table = self._table(self.model.evaluate(rows, threads=self._threads).values)
+        return table.reshape(len(points), len(deviations), -1)
 
     def errors(self, x: Array) -> Array:
         return (self.table(x) + self.inside).ravel()

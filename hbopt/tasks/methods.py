@@ -25,9 +25,13 @@ METHODS = {
 
 
 def default_method(study: Definition) -> str:
-    """Gridmom where there are priorities, goals, benches, corners or an outside simulator; else minimax."""
+    """Gridmom where there are priorities, goals, benches, corners or an outside simulator; else minimax.
+
+    Discrete variables also make it minimax.
+    """
     ranked = len({spec.priority for spec in study.specs}) > 1 or any(spec.goal for spec in study.specs)
-    return "gridmom" if ranked or study.subject.benched else "minimax"
+    discrete = any(variable.values for variable in study.variables)
+    return "gridmom" if (ranked or study.subject.benched) and not discrete else "minimax"
 
 
 def optimize(
@@ -56,6 +60,8 @@ def optimize(
     if not study.specs:
         raise InputError("there is nothing to aim for: the study has no [specs]", study.where())
     module, name = METHODS[method]
+    if name == "size":
+        study.require_continuous(method, "use minimax, l1 or huber")
     function = getattr(importlib.import_module(f"hbopt.tasks.{module}"), name)
     options = {key: value for key, value in options.items() if value is not None}
     accepted = inspect.signature(function).parameters

@@ -52,6 +52,7 @@ def fit(
     grow with the number of minima found. A least-squares `polish` with exact gradients follows.
     A seed gives the same result on any number of threads.
     """
+    study.require_continuous("a fit", "give it only a min and a max")
     effort = Effort(
         choose_seed(seed),
         bool(polish),

@@ -85,6 +85,7 @@ class SpaceMapping(Generic[AnyStudy]):
         for what, needed in (("variables", study.variables), ("specs", study.specs)):
             if not needed:
                 raise InputError(f"space mapping needs [{what}], and the study has none", study.where())
+        study.require_continuous("space mapping", "give [fine] a grid instead")
         if study.table("corners"):
             raise InputError("space mapping takes no [corners]: map one at a time", study.where("corners"))
         if center and not len(study.tolerances):

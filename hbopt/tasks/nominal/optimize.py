@@ -3,6 +3,8 @@
 from __future__ import annotations
 
 import numbers
+from collections.abc import Callable
+from functools import partial
 from typing import TYPE_CHECKING
 
 import numpy as np
@@ -16,15 +18,19 @@ from hbopt.optimize.trust_region.minimax import Minimax
 from hbopt.optimize.trust_region.one_sided_l1 import OneSidedL1
 from hbopt.results import Callback, Progress
 from hbopt.study.specs import Errors
-from hbopt.tasks.arguments import whole_number
+from hbopt.tasks.arguments import Relay, whole_number
 from hbopt.tasks.design_errors import DesignErrors
-from hbopt.tasks.optimum import Optimum
+from hbopt.tasks.nominal.global_search import is_simulated_here, searched
+from hbopt.tasks.nominal.margins import free_the_rest, shares
+from hbopt.tasks.nominal.parts import on_parts
+from hbopt.tasks.nominal.result import NominalDesign
 
 if TYPE_CHECKING:
     from hbopt.study.definition import Definition
 
 _ITERATIONS = 300
 _XTOL = 1e-8
+_BLAME = 0.01  # the share of the multipliers from which on a spec counts as limiting
 #: l1 and Huber stop on a limit, so they aim this far inside it, in parts of the error's swing over the box.
 _INSIDE = 1e-6
 #: Huber's usual threshold, 1.345 standard deviations, as a multiple of the median absolute error.
@@ -37,15 +43,18 @@ def optimize_nominal(
     *,
     gradient: str | None = None,
     threshold: float | None = None,
+    search: str = "auto",
+    budget: int | None = None,
     max_iterations: int | None = None,
     seed: int | None = None,
     threads: int | None = None,
     callback: Callback | None = None,
-) -> Optimum:
-    """The design with the least "minimax", "l1" or "huber" norm of the errors, near the start.
+) -> NominalDesign:
+    """The design with the least "minimax", "l1" or "huber" norm of the errors.
 
     `threshold` is the error at which Huber's norm turns from squares to absolute values. By default it comes
-    from the errors that the l1 design leaves. No method here draws random numbers, so `seed` has no effect.
+    from the errors that the l1 design leaves. `search`, `budget` and `seed` are for the global search that
+    follows a miss; a limit on the iterations, or Huber's norm, which expects to miss, leaves that out unless asked.
     """
     limits = (limit for spec in study.specs for limit in (spec.min, spec.max, spec.target))
     if any(spec.goal for spec in study.specs) and any(limit is not None for limit in limits):
@@ -54,16 +63,25 @@ def optimize_nominal(
         warn(
             f"{method} goes by the specs' weights, not their priorities; gridmom goes by both", study.where()
         )
-    return nominal_design(
-        study,
-        study.model(),
-        method,
-        gradient=gradient,
-        threshold=threshold,
-        max_iterations=max_iterations,
-        threads=threads,
-        callback=callback,
-    )
+    relay, model = Relay(callback), study.model()
+
+    def local(started: Definition) -> NominalDesign:
+        return nominal_design(
+            started,
+            model,
+            method,
+            gradient=gradient,
+            threshold=threshold,
+            max_iterations=max_iterations,
+            hold=True,
+            threads=threads,
+            callback=relay,
+        )
+
+    if search == "auto" and budget is None and (max_iterations is not None or method == "huber"):
+        search = "local"
+    found = searched(study, local, relay, search=search, budget=budget, seed=seed, threads=threads)
+    return on_parts(found, model, gradient=gradient, threads=threads, relay=relay)
 
 
 def nominal_design(
@@ -75,10 +93,15 @@ def nominal_design(
     threshold: float | None = None,
     max_iterations: int | None = None,
     xtol: float = _XTOL,
+    hold: bool = False,
     threads: int | None = None,
     callback: Callback | None = None,
-) -> Optimum:
-    """As `optimize_nominal`, on any model that has the study's variables and measures."""
+) -> NominalDesign:
+    """As `optimize_nominal`, on any model that has the study's variables and measures.
+
+    The search is local, and takes discrete variables for continuous. With `hold`, a spec that alone limits the
+    margin of minimax is held while the others gain more.
+    """
     limit = _ITERATIONS if max_iterations is None else whole_number(max_iterations, "max_iterations", 0)
     if threshold is not None and method != "huber":
         raise InputError(f"a threshold is for the method 'huber', not '{method}'")
@@ -106,18 +129,16 @@ def nominal_design(
     history: list[Progress] = []
     best = u, start
 
-    def run(merit: Merit, u: Array) -> Descent:
-        def watch(now: Descent) -> bool:
-            nonlocal best
-            if not np.array_equal(best[0], now.x):
-                best = now.x, problem.batch(now.x)
-            slope = now.gradient / space.slope(now.x)
-            design = space.design(space.from_unit(now.x))
-            history.append(
-                Progress(method, len(history) + 1, None, "", now.merit, design, space.design(slope))
-            )
-            return bool(callback and callback(history[-1]))
+    def watch(now: Descent) -> bool:
+        nonlocal best
+        if not np.array_equal(best[0], now.x):
+            best = now.x, problem.batch(now.x)
+        slope = now.gradient / space.slope(now.x)
+        design = space.design(space.from_unit(now.x))
+        history.append(Progress(method, len(history) + 1, None, "", now.merit, design, space.design(slope)))
+        return bool(callback and callback(history[-1]))
 
+    def run(merit: Merit, u: Array) -> Descent:
         # A noisy model cannot tell steps apart that are much shorter than its perturbation.
         shortest = max(xtol, 0.01 * model.perturbation)
         box = np.zeros(u.size), np.ones(u.size)
@@ -125,14 +146,34 @@ def nominal_design(
             problem, merit, u, *box, max_iterations=limit - len(history), xtol=shortest, watch=watch
         )
 
+    merit: Callable[[], Merit] = Minimax if method == "minimax" else OneSidedL1
     if threshold is not None:
-        end = run(Huber(threshold, one_sided=True), u)
-    else:
-        end = run(Minimax() if method == "minimax" else OneSidedL1(), u)
-        if method == "huber" and end.status == Status.CONVERGED and (end.errors > problem.inside).any():
-            left = end.errors[end.errors > -1e-6 * end.errors.max()]
-            end = run(Huber(max(_MEDIANS * float(np.median(left)), 1e-3 * left.max()), one_sided=True), end.x)
-    return Optimum(
+        merit = partial(Huber, threshold, one_sided=True)
+    end = run(merit(), u)
+    if (
+        method == "huber"
+        and threshold is None
+        and end.status == Status.CONVERGED
+        and (end.errors > problem.inside).any()
+    ):
+        left = end.errors[end.errors > -1e-6 * end.errors.max()]
+        merit = partial(Huber, max(_MEDIANS * float(np.median(left)), 1e-3 * left.max()), one_sided=True)
+        end = run(merit(), end.x)
+    limiting, held = list[str](), list[int]()
+    if method == "minimax" and hold:
+        own = errors.spec[chosen]
+        blame = shares(end.errors, end.jacobian, end.x, own, len(errors.specs))
+        limiting = [errors.specs[k].name for k in np.argsort(-blame) if blame[k] > _BLAME]
+        # A spec that cannot gain often makes minimax crawl to its limit, so the default one is for each stage.
+        left = limit if max_iterations is None else limit - len(history)
+        if errors.required.any() and left and model.runs is None:
+            restart = max_iterations is None and is_simulated_here(model)
+            end, held = free_the_rest(problem, end, own, left, watch, restart=restart)
+            best = end.x, problem.batch(end.x)
+    return NominalDesign(
+        merit=merit,
+        limiting=limiting,
+        held=[errors.specs[k].name for k in held],
         study=study,
         method=method,
         design=space.design(space.from_unit(best[0])),

@@ -23,7 +23,7 @@ from hbopt.models.base import Array
 from hbopt.optimize.common.status import Status
 from hbopt.optimize.newton.descent import ENDINGS
 from hbopt.results import Callback, Cell, Figure, Progress, Quantity, Table
-from hbopt.study.variables import Variable
+from hbopt.study.series import SERIES, preferred_values
 from hbopt.tasks.confirm import confirmed, warn_of
 from hbopt.tasks.mirror import PoleMirror
 from hbopt.tasks.stabilize import Stabilizer, stable_optimum
@@ -33,29 +33,8 @@ from hbopt.tasks.tuning.tune import Tuner, Tuning, check_tunable, tune
 if TYPE_CHECKING:
     from hbopt.study.definition import Definition
 
-_E24 = [10, 11, 12, 13, 15, 16, 18, 20, 22, 24, 27, 30, 33, 36, 39, 43, 47, 51, 56, 62, 68, 75, 82, 91]
-_E192 = [
-    920 if k == 185 else round(100 * 10 ** (k / 192)) for k in range(192)
-]  # the standard has 920 for 919
-#: Each series' values in one decade, from 100 up.
-SERIES = {f"E{n}": [10 * value for value in _E24[:: 24 // n]] for n in (3, 6, 12, 24)} | {
-    f"E{n}": _E192[:: 192 // n] for n in (48, 96, 192)
-}
-
 _PARTS = ("Ohm", "F", "H")
 _BEAM = 8
-_DECADES = 15  # below its max, for a variable whose min is zero
-
-
-def preferred_values(series: str, variable: Variable) -> Array:
-    """The values of a series within a variable's bounds, ascending; zero too, if it is in range."""
-    top = max(abs(variable.min), abs(variable.max))
-    bottom = min(abs(variable.min), abs(variable.max)) if variable.min * variable.max > 0 else 0.0
-    last = math.floor(math.log10(top))
-    first = math.floor(math.log10(bottom)) if bottom else last - _DECADES
-    sizes = np.array([float(f"{value}e{k - 2}") for k in range(first, last + 2) for value in SERIES[series]])
-    values = np.concatenate([-sizes[::-1], [0.0], sizes])
-    return values[(values >= variable.min) & (values <= variable.max)]
 
 
 def _assign(study: Definition, series: str | Mapping[str, str]) -> dict[str, str]:
@@ -254,7 +233,7 @@ def snap(
     chosen, space, grids = _assign(study, series), study.space, {}
     for k, variable in enumerate(space):
         if variable.name in chosen:
-            grids[k] = preferred_values(chosen[variable.name], variable)
+            grids[k] = preferred_values(chosen[variable.name], variable.min, variable.max)
             if not grids[k].size:
                 cause = f"no {chosen[variable.name]} value lies within the bounds of '{variable.name}'"
                 raise InputError(cause, study.where("variables", variable.name))

@@ -2,6 +2,7 @@
 
 from __future__ import annotations
 
+import numbers
 from dataclasses import dataclass, replace
 from typing import TYPE_CHECKING, Any, Self
 
@@ -80,8 +81,18 @@ class Tuner:
     """Least-squares tuning by one method. It keeps the history of its runs, and shows each step to the callback."""
 
     def __init__(
-        self, squares: Squares, method: str, max_iterations: int | None, callback: Callback | None
+        self,
+        squares: Squares,
+        method: str,
+        max_iterations: int | None,
+        callback: Callback | None,
+        ftol: float = _FTOL,
+        xtol: float = _XTOL,
     ) -> None:
+        for name, given in (("ftol", ftol), ("xtol", xtol)):
+            if not (isinstance(given, numbers.Real) and 0 <= given < 1):
+                raise InputError(f"{name} is a fraction from 0 up to 1, such as 1e-4, not {given!r}")
+        self._tolerances = ftol, xtol
         if max_iterations is not None and max_iterations < 0:
             raise InputError("max_iterations must not be negative")
         self.squares, self.method, self._callback = squares, check_method(method), callback
@@ -120,7 +131,7 @@ class Tuner:
             return x, 0, Status.CONVERGED
         start, problem = (
             self.squares(x),
-            SmoothProblem(self.squares, self.squares.hessian, *box, _FTOL, _XTOL),
+            SmoothProblem(self.squares, self.squares.hessian, *box, *self._tolerances),
         )
         if not start.defined:
             return x, 0, Status.BLOCKED
@@ -208,6 +219,7 @@ def check_tunable(study: Definition) -> None:
     for table, content in (("variables", study.variables), ("specs", study.specs)):
         if not content:
             raise InputError(f"there is nothing to tune: the study has no [{table}]", study.where())
+    study.require_continuous("tuning", "snap it afterwards, or use minimax")
     if len({spec.priority for spec in study.specs}) > 1:
         warn("least squares know weights but no priorities; gridmom follows them", study.where("specs"))
 
@@ -218,6 +230,8 @@ def tune(
     *,
     gradient: str | None = None,
     stabilize: bool = True,
+    ftol: float = _FTOL,
+    xtol: float = _XTOL,
     max_iterations: int | None = None,
     seed: int | None = None,
     threads: int | None = None,
@@ -226,12 +240,14 @@ def tune(
     """Minimize the weighted squared error by "newton", "fletcher-powell" or "classical-newton".
 
     `callback` gets the error, the values and the gradient at the start and after each iteration.
-    With `stabilize`, poles that end up in the right half plane are mirrored back, if that meets the specs.
+    It has converged once a step changes the error by less than `ftol` of itself, or no variable by `xtol` of its
+    scaled size. With `stabilize`,
+    poles that end up in the right half plane are mirrored back, if that meets the specs.
     The methods draw no random numbers, so `seed` changes nothing.
     """
     check_tunable(study)
     squares = Squares(study, gradient, threads)
-    tuner = Tuner(squares, method, max_iterations, callback)
+    tuner = Tuner(squares, method, max_iterations, callback, ftol, xtol)
     before = study.response(squares.model, squares.responses(tuner.start))
     x, status = tuner.tune(PoleMirror(study) if stabilize else None)
     squares.warn_of_turns(x)

@@ -3,7 +3,6 @@
 from __future__ import annotations
 
 import contextlib
-import dataclasses
 import warnings
 from typing import TYPE_CHECKING, Any
 
@@ -13,9 +12,9 @@ from hbopt.models.cluster import ClusterModel, connect
 from hbopt.models.gradients import with_gradients
 from hbopt.models.stability import MarginModel
 from hbopt.optimize.common.status import MESSAGES, Status
-from hbopt.results import Callback, Progress
+from hbopt.results import Callback
 from hbopt.stats.samplers import choose_seed
-from hbopt.tasks.arguments import thread_limit, whole_number
+from hbopt.tasks.arguments import Relay, thread_limit, whole_number
 from hbopt.tasks.confirm import examined
 from hbopt.tasks.guard import guarded
 from hbopt.tasks.montecarlo.experiment import Experiment, require_specs
@@ -23,6 +22,7 @@ from hbopt.tasks.montecarlo.monte_carlo import monte_carlo
 from hbopt.tasks.montecarlo.result import MonteCarlo
 from hbopt.tasks.montecarlo.stability import Screening
 from hbopt.tasks.nominal.optimize import nominal_design
+from hbopt.tasks.nominal.parts import on_parts
 from hbopt.tasks.optimum import Optimum
 from hbopt.tasks.stabilize import Stabilizer, stable_optimum
 from hbopt.tasks.yields.phases import METHODS, YieldSearch
@@ -47,21 +47,6 @@ def _default_counts(model: Model, variables: int) -> tuple[int, int]:
     samples, outcomes = (4096, 64_000) if model.gradient_methods else (1024, 10_000)
     responses = count_columns(model.outputs)
     return max(min(samples, _MOST_SLOPES // (responses * variables)), 128), outcomes
-
-
-class _Relay:
-    """A callback that passes progress on, and remembers a request to stop."""
-
-    def __init__(self, callback: Callback | None) -> None:
-        self._callback, self.stopped = callback, False
-
-    def __call__(self, step: Progress) -> bool:
-        self.stopped |= bool(self._callback and self._callback(step))
-        return self.stopped
-
-    def named(self, task: str) -> Callback:
-        """A callback for Monte Carlo, which is not stopped before it has something to report."""
-        return lambda step: self(dataclasses.replace(step, task=task)) and step.done > 0
 
 
 def optimize_yield(
@@ -105,16 +90,19 @@ def optimize_yield(
     outcomes = usual[1] if outcomes is None else whole_number(outcomes, "the number of outcomes")
     limit = _ITERATIONS if max_iterations is None else whole_number(max_iterations, "max_iterations", 0)
     threads = thread_limit(threads)
-    relay = _Relay(callback)
+    relay = Relay(callback)
 
     with contextlib.nullcontext() if scheduler is None else connect(scheduler) as client:
         start, minimax = space.design(space.start), None
+        if space.choices:
+            start = space.bought(space.to_unit(space.start))
         if not from_start:
 
             def nominal(own: Definition, **options: Any) -> Optimum:
-                return nominal_design(
+                found = nominal_design(
                     own, own.model(), gradient=gradient, xtol=_MINIMAX_XTOL, threads=threads, **options
                 )
+                return on_parts(found, own.model(), gradient=gradient, threads=threads, relay=relay)
 
             with quiet():
                 minimax = stable_optimum(study, nominal, max_iterations=None, callback=relay)
@@ -126,6 +114,8 @@ def optimize_yield(
             search = YieldSearch(own, shared, origin, method, gradient, seed, threads, relay, limit)
             if not relay.stopped:
                 search.run(samples)
+            if space.choices:
+                return search, space.bought(search.onto_parts(samples, origin))
             return search, start if (search.u == origin).all() else space.design(space.from_unit(search.u))
 
         search, design = center(study, start)

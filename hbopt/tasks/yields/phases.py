@@ -19,6 +19,7 @@ from hbopt.errors import SolveError
 from hbopt.models.base import Array, Model
 from hbopt.optimize.common.status import Status
 from hbopt.optimize.trust_region.compass import compass_steps
+from hbopt.optimize.trust_region.discrete import nearest
 from hbopt.optimize.trust_region.generalized_lp import generalized_lp
 from hbopt.optimize.trust_region.loop import Merit, descend
 from hbopt.optimize.trust_region.one_sided_l1 import OneSidedL1
@@ -27,6 +28,7 @@ from hbopt.results import Callback, Progress
 from hbopt.stats.samplers import Sampler
 from hbopt.study.specs import Errors
 from hbopt.tasks.design_errors import DesignErrors, Weighted
+from hbopt.tasks.yields.parts import best_parts
 
 if TYPE_CHECKING:
     from hbopt.study.definition import Definition
@@ -158,6 +160,21 @@ class YieldSearch:
                 return
         if far and self.status == Status.CONVERGED:
             self.status = Status.ITERATION_LIMIT
+
+    def onto_parts(self, samples: int, start: Array) -> Array:
+        """The design of the best yield near `u`, or else `start`, with the discrete variables on their values."""
+        choices = self.study.space.choices
+        if self.status == Status.STOPPED:
+            return nearest(self.u, choices)
+        cheap = self.model.perturbation <= Model.perturbation
+        return best_parts(
+            self._sample(samples),
+            self.u,
+            nearest(start, choices),
+            choices,
+            cheap=cheap,
+            stop=lambda u, share: self._record(u, share, samples),
+        )
 
     @property
     def _over(self) -> bool:

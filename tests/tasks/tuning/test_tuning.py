@@ -10,8 +10,7 @@ from scipy import optimize, signal
 
 from hbopt import Circuit, FunctionModel, HboptWarning, InputError, SolveError, Study, transfer_function
 from hbopt.cli import main
-from hbopt.study.variables import Variable
-from hbopt.tasks.tuning.snap import SERIES, preferred_values
+from hbopt.study.series import SERIES, preferred_values
 from tests.helpers.filters import CHEBYSHEV, ladder
 
 pytestmark = pytest.mark.filterwarnings("error::hbopt.HboptWarning", "error::RuntimeWarning")
@@ -242,20 +241,20 @@ def test_the_series_are_the_standard_ones():
     assert SERIES["E12"] == [100, 120, 150, 180, 220, 270, 330, 390, 470, 560, 680, 820]
     assert SERIES["E96"][:5] + SERIES["E96"][-5:] == [100, 102, 105, 107, 110, 887, 909, 931, 953, 976]
     assert SERIES["E192"][184:187] == [909, 920, 931]
-    assert preferred_values("E3", Variable("c", 4.7e-12, 1e-10, 1e-11)).tolist() == [
+    assert preferred_values("E3", 4.7e-12, 1e-10).tolist() == [
         4.7e-12,
         1e-11,
         2.2e-11,
         4.7e-11,
         1e-10,
     ]
-    assert preferred_values("E3", Variable("r", -30, -5, -9)).tolist() == [-22, -10]
+    assert preferred_values("E3", -30, -5).tolist() == [-22, -10]
 
 
 @pytest.mark.parametrize("series", ["E12", "E24"])
 def test_snapping_is_as_good_as_trying_every_design_nearby(chebyshev, series):
     result = chebyshev.snap(series)
-    grids = [preferred_values(series, variable) for variable in chebyshev.variables]
+    grids = [preferred_values(series, variable.min, variable.max) for variable in chebyshev.variables]
     assert all(value in grid for value, grid in zip(result.design.values(), grids, strict=True))
     near = [
         grid[np.argsort(abs(np.log(grid / x)))[:6]]
@@ -279,7 +278,7 @@ def test_the_other_variables_make_up_for_a_snapped_one():
     )
     result = study.snap({"c*": "e6"}, at={"C1": "41n"})
     assert result.series == {"C1": "E6"} and result.continuous == {"C1": 41e-9, "R1": 1e3}
-    assert result.design["C1"] in preferred_values("E6", study.variables[0])
+    assert result.design["C1"] in preferred_values("E6", study.space.min[0], study.space.max[0])
     assert result.design["C1"] * result.design["R1"] == pytest.approx(41e-6) and result.rounded_error > 1
     stopped = study.snap("E12", callback=lambda step: True)
     assert not stopped.converged and stopped.design == {"C1": 1e-7, "R1": 1e3}
