@@ -209,6 +209,8 @@ class PeriodicCircuit:
         seeds = np.concatenate(
             [1j * swept.dips()[: _SEEDS + 4 * (count > 0)], mean.roots[: _SEEDS + growing.size]]
         )
+        if self._autonomous:  # its amplitude settles without ringing, so no dip shows that mode
+            seeds = np.append(seeds, -omega * np.array([1e-3, 1e-2, 1e-1]))
         roots = around(seeds) if count or margin else np.zeros(0, complex)
         roots = roots[~(np.abs(roots - phase) < 1e-6 * omega)]
         if count > 0 and not (roots.real > offset).any():
