@@ -2,6 +2,7 @@
 
 from __future__ import annotations
 
+import itertools
 from collections.abc import Callable, Mapping
 from dataclasses import replace
 from typing import Any
@@ -29,13 +30,15 @@ def overturned(netlist: Netlist, moved: Mapping[str, float] | None = None) -> Ch
 
 def check_steps(netlist: Netlist) -> None:
     """Refuse a sweep that would need another flat circuit at some of its points."""
-    for step in netlist.steps if netlist.choices else ():
-        for value in step.values if _decides(netlist, step.name) else ():
-            if choice := overturned(netlist, {step.name: value}):
-                cause = f"{choice.what} ({choice.where}) changes where {step.name} is {value:g}"
-                raise InputError(
-                    f"{cause}: a sweep must stay within one; set the value for each run", step.where
-                )
+    steps = [step for step in netlist.steps if netlist.choices and _decides(netlist, step.name)]
+    for values in itertools.product(*[step.values for step in steps]) if steps else ():
+        point = {step.name: value for step, value in zip(steps, values, strict=True)}
+        if choice := overturned(netlist, point):
+            place = " and ".join(f"{name} is {value:g}" for name, value in point.items())
+            cause = f"{choice.what} ({choice.where}) changes where {place}"
+            raise InputError(
+                f"{cause}: a sweep must stay within one; set the value for each run", steps[0].where
+            )
 
 
 def _decides(netlist: Netlist, name: str) -> bool:

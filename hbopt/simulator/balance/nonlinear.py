@@ -45,7 +45,7 @@ class DeviceCode:
         self._kind, self._program, self._samples = kind, program, samples
         self._pinned: set[int] = set()
         self._copies: list[list[tuple[int, int, int]]] = [[] for _ in kind.frames]  # what binds each frame
-        self.loops: list[list[Loop]] = [[] for _ in kind.frames or [None]]  # by frame
+        self.loops: list[list[Loop]] = [[] for _ in range(len(kind.frames) or 1)]  # by frame
 
     def set_up(self, values: Sequence[Scalar]) -> None:
         """Compute, for each frame, those coefficients of `values` that it does not have yet."""

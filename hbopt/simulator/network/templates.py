@@ -32,9 +32,7 @@ RECORDED = {"admittance", "transfer", "dc_path", "rf_path", "resistor", "drive",
 RECORDED |= {"current", "charge", "noise", "correlated_noise"}
 _SHARED = {"analysis", "periodic", "omega", "s", "dc", "gmin"}  # attributes that no element changes
 _LOCAL = 1 << 40  # a template's unknowns start here, which tells them from other integers
-_MANY_PARAMETERS = (
-    200  # so large a model shares code even with itself: among its derivatives by each parameter
-)
+_MANY_PARAMETERS = 200  # even one instance of so large a model shares code, among its derivatives
 _MOST_CARDS = 4  # with more cards of one device, as bins give, they share their code too
 
 
@@ -90,11 +88,9 @@ class Templates:
         family = self._families.get(element.name)
         if family is not None and family.waiting and element.name not in self._templates:
             tracer = _Tracer(self._network, self._builder, family)
+            values = _Values(tracer, ElementValues(family.scope, element).given)
             try:
-                DEVICES[element.device].build(
-                    cast(Builder, tracer),
-                    cast(Params, _Values(tracer, ElementValues(family.scope, element).given)),
-                )
+                DEVICES[element.device].build(cast(Builder, tracer), cast(Params, values))
                 template = tracer.template()
             except (_NotShared, InputError):  # by itself, the element at fault gives the right message
                 family.waiting = []

@@ -47,7 +47,7 @@ class Sweep:
 
     def _scope(self, values: Sequence[Scalar]) -> ParameterScope:
         pairs = zip(self.names, values, strict=True)
-        return ParameterScope(self.circuit, {name: lambda _, x=x: x for name, x in pairs})  # type: ignore[misc]
+        return ParameterScope(self.circuit, {name: lambda _, x=x: x for name, x in pairs})
 
     def axes(self, values: Sequence[Scalar]) -> frozenset[int]:
         """The sweeps that these values of `symbols` move with."""
@@ -163,7 +163,8 @@ class SweptCircuit:
     @cached_property
     def nominal(self) -> list[tuple[Group, EngineRun]]:
         """The groups, and their results at the nominal values. No measure may be added to `first` after this."""
-        found, waiting, stepped = [], np.arange(len(self.sweep.points)), self.sweep.points[:, self._fixed]
+        found: list[tuple[Group, EngineRun]] = []
+        waiting, stepped = np.arange(len(self.sweep.points)), self.sweep.points[:, self._fixed]
         while len(waiting):
             compiled = self._compiled(self.first.request, waiting[0]) if found else self.first
             points = waiting[(stepped[waiting] == stepped[waiting[0]]).all(axis=1)]
