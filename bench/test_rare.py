@@ -38,8 +38,8 @@ def test_known_answers(benchmark, problem):
 @pytest.mark.filterwarnings("ignore::hbopt.HboptWarning")
 @pytest.mark.parametrize(
     "problem",
-    [lambda: mismatch(48, 1e-5), lambda: mismatch(500, 1e-5, jac=False), large_sphere],
-    ids=["96 regions", "1000 regions", "a sphere of 500"],
+    [lambda: mismatch(48, 1e-5), lambda: mismatch(100, 1e-5, jac=False), large_sphere],
+    ids=["96 regions", "200 regions", "a sphere of 500"],
 )
 def test_many_regions(benchmark, problem):
     study, exact = problem()

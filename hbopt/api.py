@@ -225,16 +225,21 @@ class Study(Definition):
         >>> best = study.optimize("minimax")
         >>> best.save("best.cir")
         """
+        from hbopt.tasks.between_samples import settled
         from hbopt.tasks.methods import optimize
 
-        result = optimize(
+        result = settled(
             self,
-            method,
-            max_iterations=max_iterations,
-            seed=seed,
-            threads=threads,
-            callback=callback,
-            **options,
+            lambda study, callback: optimize(
+                study,
+                method,
+                max_iterations=max_iterations,
+                seed=seed,
+                threads=threads,
+                callback=callback,
+                **options,
+            ),
+            callback,
         )
         self.with_values(result.design).check_harmonics()
         return result
@@ -274,17 +279,22 @@ class Study(Definition):
         --------
         >>> study.snap({"R*": "E96", "C*": "E12"}).design
         """
+        from hbopt.tasks.between_samples import settled
         from hbopt.tasks.tuning.snap import snap
 
         self.with_values(at).check_harmonics()
-        return snap(
+        return settled(
             self,
-            series,
-            at=at,
-            method=method,
-            max_iterations=max_iterations,
-            threads=threads,
-            callback=callback,
+            lambda study, callback: snap(
+                study,
+                series,
+                at=at,
+                method=method,
+                max_iterations=max_iterations,
+                threads=threads,
+                callback=callback,
+            ),
+            callback,
         )
 
     def compare_tuning(
@@ -505,20 +515,26 @@ class Study(Definition):
         --------
         >>> study.optimize_yield(seed=1).save("centered.cir")
         """
+        from hbopt.tasks.between_samples import settled
         from hbopt.tasks.yields.centering import optimize_yield
 
-        result = optimize_yield(
+        result = settled(
             self,
-            method,
-            gradient=gradient,
-            from_start=from_start,
-            samples=samples,
-            outcomes=outcomes,
-            max_iterations=max_iterations,
-            seed=seed,
-            scheduler=scheduler,
-            threads=threads,
-            callback=callback,
+            lambda study, callback: optimize_yield(
+                study,
+                method,
+                gradient=gradient,
+                from_start=from_start,
+                samples=samples,
+                outcomes=outcomes,
+                max_iterations=max_iterations,
+                seed=seed,
+                scheduler=scheduler,
+                threads=threads,
+                callback=callback,
+            ),
+            callback,
+            margins=True,
         )
         self.with_values(result.design).check_harmonics()
         return result

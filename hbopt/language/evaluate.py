@@ -12,7 +12,7 @@ from hbopt.errors import InputError, Location, suggest
 from hbopt.language.functions import FUNCTIONS
 from hbopt.language.parse import children
 from hbopt.language.tree import Call, Index, Name, Number, Probe, Slice, Tree
-from hbopt.language.vectors import Value, select
+from hbopt.language.vectors import TAKE, Value, select, take
 
 CONSTANTS = {"pi": math.pi}
 
@@ -62,6 +62,8 @@ def _look_up(node: Name | Probe, lookup: Callable[[Any], Value]) -> Value:
 
 def apply(node: Call | Index, args: list[Value]) -> Value:
     """The value of a call or a subscript, given those of its children."""
+    if isinstance(node, Call) and node.function == TAKE:
+        return take(*args)
     if isinstance(node, Call):
         check_call(node.function, len(args))
         return FUNCTIONS[node.function](*args)

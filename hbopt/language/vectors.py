@@ -25,6 +25,8 @@ Value: TypeAlias = "float | Expr | Cx | Vector"
 
 # Points of a sweep carry rounding errors, and must still count as on a band's edge.
 _SLACK = 1e-9
+#: The name of `take` in a syntax tree.
+TAKE = "#take"
 
 
 def elementwise(function: Callable[..., Any]) -> Callable[..., Any]:
@@ -107,6 +109,11 @@ def _subset(x: Vector, positions: list[int]) -> Vector:
     return Vector(
         tuple(x.items[k] for k in positions), None if x.axis is None else x.axis[positions], x.axis_label
     )
+
+
+def take(x: Value, *positions: Value) -> Value:
+    """The values at some positions of a sweep. A study writes this into measures; users cannot."""
+    return _subset(x, [_integer(k) for k in positions]) if isinstance(x, Vector) else x
 
 
 def one_sided(value: Value) -> Value:

@@ -107,6 +107,9 @@ class Definition:
         self.path, self.allow_run = source.path, allow_run
         #: The values given to `with_values` that are not variables.
         self.settings: dict[str, float] = {}
+        #: How many times finer than the netlist's the sweeps of some measures are, by lower-case name. With None no
+        #: point is added, not even a band's edge.
+        self.refinement: Mapping[str, int] | None = {}
         for name in _TASK_TABLES:
             source.table(self.table(name), name)
         benched = any(self.table(name) for name in ("benches", "corners", "simulator"))
@@ -268,6 +271,14 @@ class Definition:
         study._harmonics = study_tables.read_harmonics(Source(), harmonics)
         return study
 
+    def with_refinement(self, refinement: Mapping[str, int] | None) -> Self:
+        """The study with other points added to its sweeps; see `refinement`."""
+        if refinement == self.refinement:
+            return self
+        study = copy.copy(self)
+        study.refinement = refinement
+        return study
+
     def with_stability(self, stability: bool | None) -> Self:
         """The study with its checks of stability turned off, or asked for; None changes nothing."""
         if stability is None:
@@ -379,6 +390,10 @@ class Definition:
 
     def response(self, model: Model, values: Array) -> Response:
         """One row of the model's responses, held against the specs."""
+        if self.subject.benched:
+            from hbopt.study.sweep_points import check_other_sweeps
+
+            check_other_sweeps(self, model)
         return Response(self.specs, model.outputs, values, self.units, model.corners)
 
     def require_continuous(self, task: str, advice: str) -> None:

@@ -17,7 +17,7 @@ Numbers: TypeAlias = float | Sequence[float] | Array
 GOALS = ("minimize", "maximize")
 _DEFAULT_TOLERANCE = 0.01  # of the largest target
 _ZERO_TOLERANCE = 1e-9  # where all targets are zero
-_SAME_POINT = 1e-8  # relative distance within which two frequencies are one
+SAME_POINT = 1e-8  # relative distance within which two frequencies are one
 
 
 @dataclass(frozen=True, eq=False)
@@ -109,7 +109,7 @@ def _spread(spec: Spec, key: str, output: Output) -> Array:
         if values.shape != at.shape:
             raise spec.error(f"has {values.size} values of {key} for {at.size} positions")
         nearest = np.rint(np.interp(axis, at, np.arange(at.size))).astype(int)
-        hit = np.isclose(axis, at[nearest], rtol=_SAME_POINT, atol=0)
+        hit = np.isclose(axis, at[nearest], rtol=SAME_POINT, atol=0)
         return np.where(hit, values[nearest], np.interp(axis, at, values, left=np.nan, right=np.nan))
     if values.size == output.size:
         return values.ravel()
@@ -124,7 +124,7 @@ def _covered(spec: Spec, output: Output) -> NDArray[np.bool_]:
     for span in (spec.band, spec.at):
         if span is not None:
             axis, low, high = _axis(spec, output), span[0], span[-1]
-            low, high = low - _SAME_POINT * abs(low), high + _SAME_POINT * abs(high)
+            low, high = low - SAME_POINT * abs(low), high + SAME_POINT * abs(high)
             inside &= (axis >= low) & (axis <= high)
             if not inside.any():
                 raise spec.error(
@@ -133,7 +133,7 @@ def _covered(spec: Spec, output: Output) -> NDArray[np.bool_]:
                 )
     if spec.at is not None and not spec.join:
         axis = _axis(spec, output)
-        hits = np.isclose(axis[:, None], np.asarray(spec.at), rtol=_SAME_POINT, atol=0)
+        hits = np.isclose(axis[:, None], np.asarray(spec.at), rtol=SAME_POINT, atol=0)
         for lost in np.asarray(spec.at)[~hits.any(axis=0)]:
             nearest = axis[np.argmin(abs(axis - lost))]
             raise spec.error(
@@ -142,7 +142,7 @@ def _covered(spec: Spec, output: Output) -> NDArray[np.bool_]:
         inside &= hits.any(axis=1)
     elif spec.at is not None:
         axis, (low, high) = _axis(spec, output), (spec.at[0], spec.at[-1])
-        if low < axis.min() - _SAME_POINT * abs(low) or high > axis.max() + _SAME_POINT * abs(high):
+        if low < axis.min() - SAME_POINT * abs(low) or high > axis.max() + SAME_POINT * abs(high):
             warn(
                 f"spec '{spec.name}' has points from {low:g} to {high:g}, but is checked only "
                 f"within the sweep, from {axis.min():g} to {axis.max():g}",

@@ -96,13 +96,19 @@ class CircuitSubject:
         if not study.measures:
             raise InputError("the study has no [measures]", study.where())
         from hbopt.models.stability import circuit_model
+        from hbopt.study.sweep_points import sampled_model
 
         circuit = self._circuit(study)
         # A value written with a random function keeps its draw as it moves.
         follow = {name: how for name in parameters if (how := circuit.follows(name))}
         follow |= {name: how for name, how in study.tolerances.follow.items() if name in parameters}
         where = {name: place for name in study.measures if (place := study.where("measures", name))}
-        return circuit_model(circuit, parameters, study.measures, follow=follow, where=where)
+        return sampled_model(
+            study,
+            circuit,
+            study.measures,
+            lambda own, measures: circuit_model(own, parameters, measures, follow=follow, where=where),
+        )
 
     def save(self, study: Definition, path: str | os.PathLike[str]) -> None:
         self._circuit(study).save(path)

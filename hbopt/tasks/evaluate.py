@@ -14,6 +14,7 @@ from hbopt.models.gradients import with_gradients
 from hbopt.results import Cell, Figure, Quantity, Result, Table, Trace, plain
 from hbopt.simulator.stability.verdict import Stability
 from hbopt.study.response import Response, quantity
+from hbopt.tasks.between_samples import refined
 from hbopt.tasks.confirm import examined
 
 if TYPE_CHECKING:
@@ -146,6 +147,7 @@ def evaluate(
     `gradient` ("east", "fast", "igat" or "past") adds the measures' derivatives with respect to the
     parameters `wrt`: by default the variables and all that has a tolerance.
     """
+    study = refined(study, at)
     moved = study.with_values(at)
     if moved.settings != study.settings or wrt:  # else the study's own model serves
         study = moved

@@ -62,7 +62,7 @@ class SweptMeasures:
 
     def _add(self, name: str, measure: Measure, where: Location | None) -> tuple[Output, NDArray[np.intp]]:
         sweep, everywhere = self._sweep, frozenset(range(len(self._sweep.names)))
-        if isinstance(measure, str):
+        if not callable(measure):
             measure = self._widened(self._compiled.measures.parsed(name, measure, where))
         axes = sorted(everywhere if callable(measure) else self._moves_with(measure))
         points = sweep.along(axes)

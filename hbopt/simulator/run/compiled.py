@@ -93,7 +93,7 @@ class CompiledCircuit:
                 with naming(name, where := request.where.get(name)):
                     self._add(
                         name,
-                        self.measures.parsed(name, measure, where) if isinstance(measure, str) else measure,
+                        measure if callable(measure) else self.measures.parsed(name, measure, where),
                     )
 
     def _overrides(self) -> dict[str, Override]:

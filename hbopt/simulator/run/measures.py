@@ -11,6 +11,7 @@ from hbopt.errors import InputError, Location, suggest, warn
 from hbopt.language.evaluate import evaluate
 from hbopt.language.parse import parse, subtrees
 from hbopt.language.tree import Call, Index, Name, Probe, Tree, Vector
+from hbopt.language.vectors import TAKE
 from hbopt.simulator.run.point import RESULTS, SweepPoint
 
 Lookup: TypeAlias = Callable[[Name | Probe], Any]
@@ -18,7 +19,7 @@ Lookup: TypeAlias = Callable[[Name | Probe], Any]
 Measure: TypeAlias = str | Tree | Callable[[Lookup], Any]
 
 _POWERS = ("hb.power", "op.power", "sp.gmax")
-_KEEP_A_POWER = ("+", "-", "*", "/", "neg", "abs", "mag", "sum", "mean", "min", "max", "band", "at")
+_KEEP_A_POWER = ("+", "-", "*", "/", "neg", "abs", "mag", "sum", "mean", "min", "max", "band", "at", TAKE)
 
 
 @contextlib.contextmanager
@@ -44,8 +45,8 @@ class Measures:
         self.later: Collection[str] = ()  # for messages
         self._powers = set(_POWERS)  # and the measures that are powers, or ratios of them
 
-    def parsed(self, name: str, text: str, where: Location | None) -> Tree:
-        tree = parse(text, where, measure=True)
+    def parsed(self, name: str, measure: str | Tree, where: Location | None) -> Tree:
+        tree = parse(measure, where, measure=True) if isinstance(measure, str) else measure
         self._check_decibels(name, tree, where)
         return tree
 

@@ -116,6 +116,7 @@ class CircuitBench(TestBench):
 
     def model(self, study: Definition, request: BenchRequest) -> Model:
         from hbopt.models.stability import circuit_model
+        from hbopt.study.sweep_points import sampled_model
 
         circuit = self.circuit(study, request.definitions)
         if circuit.spreads and circuit.spreads.keys().isdisjoint(study.tolerances.names):
@@ -124,8 +125,12 @@ class CircuitBench(TestBench):
         # A value written with a random function keeps its draw as it moves.
         drawn = [name for name in request.nominal if name not in circuit.spreads]
         follow = {name: how for name in drawn if (how := circuit.follows(name))} | dict(request.follow)
-        return circuit_model(
-            circuit, list(request.nominal), request.measures, follow=follow, where=self.table.places
+        names, places = list(request.nominal), self.table.places
+        return sampled_model(
+            study,
+            circuit,
+            request.measures,
+            lambda own, measures: circuit_model(own, names, measures, follow=follow, where=places),
         )
 
 

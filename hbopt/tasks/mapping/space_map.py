@@ -90,6 +90,9 @@ class SpaceMapping(Generic[AnyStudy]):
             raise InputError("space mapping takes no [corners]: map one at a time", study.where("corners"))
         if center and not len(study.tolerances):
             raise InputError("centering needs [tolerances], and the study has none", study.where())
+        study = study.with_refinement(
+            None
+        )  # fine simulations, saved ones too, are on the netlists' own sweeps
         self._study, self._table = study, FineTable.of(study)
         self._threads = thread_limit(threads)
         self._converge = self._table.converge if converge is None else converge

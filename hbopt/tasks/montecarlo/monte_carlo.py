@@ -21,6 +21,7 @@ from hbopt.results import Callback, Progress
 from hbopt.stats.samplers import Sampler, choose_seed
 from hbopt.stats.tally import PASSED, UNCONVERGED, ChunkTally, Tally
 from hbopt.tasks.arguments import thread_limit, whole_number
+from hbopt.tasks.between_samples import refined
 from hbopt.tasks.montecarlo.experiment import Experiment, design_of
 from hbopt.tasks.montecarlo.result import MonteCarlo
 from hbopt.tasks.montecarlo.runs import Folder, Run
@@ -66,11 +67,13 @@ def monte_carlo(
     with contextlib.nullcontext() if folder is None else Folder(folder).locked() as store:
         run = store.open(missing_ok=True) if store else None
         if run is None:
+            study = refined(study, at, margins=True)
             target = n or _enough(precision)
             experiment = Experiment.of(study, choose_seed(seed), Sampler.for_run(sampler, target), at)
             run = Run.begin(experiment, design, keep)
         else:
             assert store is not None
+            study = store.as_saved(study)
             experiment = Experiment.of(study, run.seed, run.sampler)
             store.check_options(run, n, seed, sampler, keep)
             store.check_study(study, experiment)

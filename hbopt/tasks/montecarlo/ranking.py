@@ -22,6 +22,7 @@ from hbopt.stats.intervals import binomial_interval, paired_interval
 from hbopt.stats.samplers import choose_seed
 from hbopt.stats.tally import PASSED, UNCONVERGED
 from hbopt.tasks.arguments import thread_limit, whole_number
+from hbopt.tasks.between_samples import refined
 from hbopt.tasks.montecarlo.experiment import Experiment, design_of, require_specs
 from hbopt.tasks.montecarlo.result import amount, percent_range
 from hbopt.tasks.montecarlo.stability import screened
@@ -53,7 +54,7 @@ def rank_tolerances(
     threads = thread_limit(threads)
     if not (isinstance(scale, numbers.Real) and 0 <= scale < math.inf and scale != 1):
         raise InputError(f"the scale of a tolerance is zero or more, and not 1; it is {scale!r}")
-    study = study.with_values(at)
+    study = refined(study.with_values(at), None, margins=True)
     experiment = Experiment.of(study, seed)
     require_specs(study, experiment.layout)
     experiment = screened(study, experiment)

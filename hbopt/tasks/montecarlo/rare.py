@@ -30,6 +30,7 @@ from hbopt.stats.mixture import Mixture
 from hbopt.stats.samplers import Sampler, choose_seed
 from hbopt.stats.worst_case import OutOfSimulations, Region, failing
 from hbopt.tasks.arguments import thread_limit, whole_number
+from hbopt.tasks.between_samples import refined
 from hbopt.tasks.montecarlo.experiment import Experiment, design_of, require_specs
 from hbopt.tasks.montecarlo.rare_result import Estimate, FailureRate
 from hbopt.tasks.montecarlo.stability import with_rare_instability
@@ -72,7 +73,7 @@ def failure_rate(
     """
     n, seed = whole_number(n, "the number of simulations", 1000), choose_seed(seed)
     threads = thread_limit(threads)
-    study = study.with_values(at)
+    study = refined(study.with_values(at), None, margins=True)
     study = with_rare_instability(study, seed)
     experiment = Experiment.of(study, seed)
     require_specs(study, experiment.layout)

@@ -109,7 +109,7 @@ class MonteCarlo(Result):
         assert run is not None
         if study is None:
             return cls(run)
-        study = study.with_values(run.design)
+        study = store.as_saved(study.with_values(run.design))
         experiment = Experiment.of(study, run.seed, run.sampler)
         store.check_study(study, experiment)
         return cls(run, study, experiment)

@@ -210,6 +210,10 @@ class Folder:
         if n is not None and n < run.tally.outcomes:
             raise self._refusal(f"already has {run.tally.outcomes:,} outcomes, more than {n:,}")
 
+    def as_saved(self, study: Definition) -> Definition:
+        """The study with the sweep points that the run began with. A header that names none has the netlist's own."""
+        return study.with_refinement(self._header.get("refinement"))
+
     def check_study(self, study: Definition, experiment: Experiment) -> None:
         """Refuse a study that is not the one the run began with."""
         if change := fingerprint.change(self._header["study"], study, experiment):
@@ -220,7 +224,10 @@ class Folder:
 
     def describe(self, run: Run, study: Definition, experiment: Experiment) -> None:
         """Write what the run is, and how far it is to go."""
-        header = self._header or _to_header(run) | {"study": fingerprint.take(study, experiment)}
+        header = self._header or _to_header(run) | {
+            "study": fingerprint.take(study, experiment),
+            "refinement": study.refinement,
+        }
         header = header | {"outcomes": run.target, "precision": run.precision}
         if header != self._header:
             text = json.dumps(header | {"checksum": digests.digest(header)}, allow_nan=False)

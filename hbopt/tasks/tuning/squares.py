@@ -145,9 +145,9 @@ class Squares:
                 for name, output in model.outputs.items()
                 if any(output is o for o in self.errors.outputs)
             ]
-            return partial(
-                Curvature(study.circuit, model.parameters, study.measures, wanted), threads=self._threads
-            )
+            request = model.solver.request  # with the points that the study has added to the sweeps
+            curvature = Curvature(request.circuit, model.parameters, request.measures, wanted)
+            return partial(curvature, threads=self._threads)
 
         def at_once(values: Array) -> Array:
             batch = model.evaluate(values[None], wrt=range(size), method="hessian", threads=self._threads)
