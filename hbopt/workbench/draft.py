@@ -5,19 +5,26 @@ from __future__ import annotations
 import contextlib
 from collections.abc import Iterable, Mapping
 from dataclasses import dataclass, field, replace
-from functools import cached_property
+from functools import cached_property, lru_cache
 from pathlib import Path
 from typing import Any
 
 from hbopt.api import Study
 from hbopt.errors import InputError, SolveError
 from hbopt.files import watching
+from hbopt.models.base import Model
+from hbopt.models.stability import DesignStability
 from hbopt.netlist import Circuit
 from hbopt.study.response import Response
 from hbopt.workbench import netlist_edits, study_edits
 from hbopt.workbench.documents import OwnFiles
 
 _DIGITS = 8  # of a value written to a file
+
+
+@lru_cache(2)
+def _stability_of(model: Model) -> DesignStability:
+    return DesignStability(model, model.nominal)
 
 
 def has_key(tables: Iterable[Any], *keys: str) -> bool:
@@ -151,6 +158,19 @@ class Draft:
         if not batch.ok[0]:
             return batch.failures.get(0, "the circuit could not be solved")
         return study.response(model, batch.values[0])
+
+    @cached_property
+    def instability(self) -> str:
+        """How the design is unstable, if it is and that is quick to tell: a slider must not lag."""
+        study = self.study
+        if self.response is None or study.stability is False or study.circuit is None or study.circuit.hb:
+            return ""
+        model = study.model()
+        check, row = _stability_of(model), study.point(model, self.values)
+        if not (check.is_quick and check.unstable(row[None])[0]):
+            return ""
+        verdict = DesignStability(model, row).verdict
+        return verdict.cause if verdict.stable is False else ""
 
     @property
     def response(self) -> Response | None:

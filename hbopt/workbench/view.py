@@ -45,7 +45,7 @@ def state(session: Session) -> Data:
         "live": draft.live,
         "coarse": bool(draft.study.table("fine")),
         "problem": solution if isinstance(solution, str) else "",
-        "warnings": list(session.warnings),
+        "warnings": [*session.warnings, *([draft.instability] if response and draft.instability else [])],
         "variables": _variables(draft),
         "specs": _specs(draft, response, before),
         "measures": [name for name, o in response.outputs.items() if not o.is_complex] if response else [],
@@ -155,6 +155,7 @@ def _standing(draft: Draft, present: Draft) -> Data:
     if present.study.specs and (draft.live or "solution" in vars(draft)) and draft.response is not None:
         with contextlib.suppress(InputError):
             met = Response(present.study.specs, draft.response.outputs, draft.response.values).specs_met
+            met = met and not draft.instability
     return {
         "present": draft.same_as(present),
         "met": met,

@@ -172,3 +172,12 @@ def test_space_mapping_does_not_call_an_oscillating_fine_design_good(tmp_path):
         result = own.space_map(budget=3)
     assert result.coarse_design["E1"] < 3 and result.stable is False and not result.specs_met
     assert any("is unstable" in str(warning.message) for warning in caught)
+
+
+def test_the_workbench_says_when_a_design_oscillates(tmp_path):
+    view = pytest.importorskip("hbopt.workbench.view", reason="needs the workbench extra")
+    from hbopt.workbench.session import Session
+
+    sallen_key(3.2).save(tmp_path / "f.cir")
+    (path := tmp_path / "f.toml").write_text('netlist = "f.cir"\n[measures]\ng = "mag(ac.v(out))"\n')
+    assert "oscillates at 158.4 kHz" in view.state(Session(path))["warnings"][0]

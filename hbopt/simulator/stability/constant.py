@@ -130,9 +130,9 @@ class ConstantCircuit:
         own = rows if np.ptp(rows) else rows[:1]
         a, into, out, direct = (part[own] for part in self._condensed)
         shift = (s - self._highest)[:, None, None]
-        y = shift * a + np.eye(a.shape[1])
+        matrices = shift * a + np.eye(a.shape[1])
         into = np.broadcast_to(into, (len(s), *into.shape[1:]))
-        return log_determinants(y), direct - shift * (out @ solved(y, into))
+        return log_determinants(matrices), direct - shift * (out @ solved(matrices, into))
 
     # What the checks use
 

@@ -2,7 +2,7 @@
 
 from __future__ import annotations
 
-from typing import TYPE_CHECKING, Any
+from typing import TYPE_CHECKING, Any, cast
 
 import numpy as np
 
@@ -80,6 +80,6 @@ def all_passive(scope: ParameterScope) -> bool:
     matrix = np.zeros((len(places), len(places)))
     for element in couplings:
         own = [places[name] for name in element.data["inductors"]]
-        matrix[np.ix_(own, own)] += scope.of_element(element, "k")
+        matrix[np.ix_(own, own)] += cast(float, scope.of_element(element, "k"))
     np.fill_diagonal(matrix, 1.0)
     return bool(np.linalg.eigvalsh(matrix).min(initial=1.0) > -1e-12)

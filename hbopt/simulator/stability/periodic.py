@@ -55,7 +55,7 @@ class Pump:
         phases = np.angle(spectra[:, self._control, self._firsts])
         aligned = spectra * np.exp(1j * (phases[:, [self.tone]] - phases) @ self._orders.T)[:, None]
         turns = np.exp(2j * np.pi * np.outer(self._orders.sum(axis=1), np.arange(times)) / times)
-        return (aligned[..., self._kept] @ turns[self._kept]).real
+        return np.asarray((aligned[..., self._kept] @ turns[self._kept]).real, float)
 
 
 class PeriodicCircuit:
