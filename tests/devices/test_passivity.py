@@ -21,6 +21,15 @@ PARTS = {
     "mclin": ["YMCLIN # a b c d sub w=1m s=0.3m l=17m"],
     "mstep": ["YMSTEP # a b sub w1=1m w2=3m"],
     "mopen": ["YMOPEN # a sub w=1m"],
+    "mtee": ["YMTEE # a b c sub w1=1m w2=0.8m w3=0.6m"],
+    "mcross": ["YMCROSS # a b c d sub w1=0.8m w2=0.5m w3=0.8m w4=0.5m"],
+    "mbend": ["YMBEND # a b sub w=1m"],
+    "mgap": ["YMGAP # a b sub w1=1m w2=1.2m s=0.2m"],
+    "mvia": ["YMVIA # a sub d=0.3m"],
+    "mrstub": ["YMRSTUB # a sub w=1m r=8m angle=60"],
+    "cpw": ["YCPW # a b sub w=1m s=0.3m l=17m"],
+    "slin": ["YSLIN # a b sub w=0.3m l=17m"],
+    "ltra": ["O# a 0 b 0 cable", "O# a b c 0 cable"],
     "waveguide": ["YWAVEGUIDE # a b a=0.2 b=0.1 l=0.13"],
     "wgstep": ["YWGSTEP # a a=0.2 b1=0.05 b2=0.02"],
     "coupling": ["LA# a b 9n | LB# c 0 5n | K# LA# LB# 0.7 | C# b 0 1p"],
@@ -37,8 +46,9 @@ def models(tmp_path_factory):
     path.write_text(
         "# GHz S MA R 50\n" + "".join(f"{f} 0 0 1 {-50 * f} 1 {-50 * f} 0 0\n" for f in (0, 1.1, 1.7, 2.3))
     )
-    common = f".model data lin tstonefile={path} | .model sub substrate er=3.66 h=0.5m"
-    return common, f"{common} tand=0.02 rho=2e-8 t=17u"
+    common = f".model data lin tstonefile={path} | .model sub substrate er=6.15 h=0.5m"
+    cable = ".model cable ltra l=250n c=80p len=0.03"
+    return f"{common} | {cable}", f"{common} tand=0.02 rho=2e-8 t=17u | {cable} r=30 g=1m"
 
 
 def terminals(card):
