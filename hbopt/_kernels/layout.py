@@ -129,6 +129,35 @@ class BalancePlan:
     start: Sequence[float]  # the unknowns at DC from which to look for a solution; empty for none
 
 
+class Substitution(NamedTuple):
+    """Sparse LU factors as the engine applies them: the rows of a forward sweep, and then of a backward one."""
+
+    sources: Integers  # the cell of the right side that each row takes
+    source_scales: Floats
+    targets: Integers  # and the cell of the solution that it gives
+    target_scales: Floats
+    starts: Integers
+    columns: Integers
+    values: NDArray[np.complex128]
+
+
+@dataclass(frozen=True)
+class PumpedPlan:
+    """The tables of the conversion matrix Y + B F G(t) F^-1 D; see engine/pumped.pxi."""
+
+    states: int
+    controls: int
+    terms: int
+    bins: Integers  # where the FFT leaves each sideband
+    twiddles: NDArray[np.complex128]
+    y: Sequence[tables.SidebandEntry]
+    d: Sequence[tables.SidebandEntry]
+    b: Sequence[tables.SidebandEntry]
+    gains: Sequence[tables.Gain]
+    preconditioners: Sequence[Substitution]  # in pairs: for the matrix and for its conjugate transpose
+    choice: int  # the address of the number of the pair to use
+
+
 @dataclass(frozen=True)
 class Program:
     """Everything that turns one row of inputs into one row of outputs."""
@@ -141,6 +170,8 @@ class Program:
     constant_addresses: Integers
     constant_values: Floats
     balances: Sequence[BalancePlan]
+    pumped: Sequence[PumpedPlan] = ()
+    probes: Sequence[tables.ProbeCells] = ()
 
 
 @dataclass(frozen=True)

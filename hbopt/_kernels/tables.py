@@ -30,6 +30,16 @@ class StepKind(IntEnum):
     CHECK = 2  # fail the outcomes whose pivot growth, in one cell, has reached 1
     SOLVE = 3  # solve a balance
     ADJOINT = 4  # solve its transposed system
+    # Repeat the two parts that follow until an oscillator's probe draws no current. `start` is the balance that
+    # keeps the amplitude and the frequency, and `stop` the number of the probe.
+    OSCILLATE = 20
+    END_PART = 21
+    # The rest are for small signals about a periodic solution. Each reads at `start` and writes at `stop`.
+    TO_SAMPLES = 22  # `strip` arrays by sideband, to the time domain
+    TO_SIDEBANDS = 23  # the conjugate transpose of that
+    PUMPED_SOLVE = 24  # solve the conversion matrix; if `strip` is 1, as closely as rounding allows
+    PUMPED_ADJOINT = 25  # solve its conjugate transpose
+    PUMPED_WEIGH = 26  # differentiate it between the two vectors
 
 
 class OutcomeStatus(IntEnum):
@@ -46,6 +56,15 @@ class Method(IntEnum):
     DIRECT = 0  # by the factors of the Jacobian
     AVERAGED = 1  # by GMRES, preconditioned by the averaged circuit
     IN_TIME = 2  # by GMRES, preconditioned by integration in time
+
+
+class StartUp(IntEnum):
+    """How an oscillator's start from a small amplitude ends."""
+
+    OSCILLATES = 0
+    DIES_AWAY = 1
+    RUNS_AWAY = 2
+    IS_LOST = 3
 
 
 class Operand(NamedTuple):
@@ -139,6 +158,39 @@ class Entry(NamedTuple):
     row: int
     column: int
     address: int
+
+
+class SidebandEntry(NamedTuple):
+    """A real or an imaginary part of an entry of the conversion matrix's Y, D or B."""
+
+    row: int
+    column: int
+    imaginary: int
+    sign: int
+    address: int  # of its values by sideband
+    weights: int  # and of a measure's derivatives with respect to them
+
+
+class Gain(NamedTuple):
+    """The slope of a device's term along a periodic solution, in the conversion matrix."""
+
+    term: int
+    control: int
+    address: int  # of its time samples
+    weights: int
+
+
+class ProbeCells(NamedTuple):
+    """The addresses of what an oscillator's search works on; see engine/oscillator.pxi."""
+
+    amplitude: int
+    frequency: int
+    slopes: int  # of the admittance, by the logarithms of those two; these six cells are adjacent
+    admittance: int  # complex
+    starts: int  # positive where small signals grow
+    guess: int  # of the frequency
+    saved: int  # room for one solution
+    exact: int  # no address, but 1 if later steps need the slopes to be exact
 
 
 class Block(NamedTuple):

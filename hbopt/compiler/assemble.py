@@ -16,8 +16,8 @@ from typing import Any, TypeAlias, cast
 
 import numpy as np
 
-from hbopt._kernels.layout import OPCODES, RUN, BalancePlan, Program
-from hbopt._kernels.tables import CodeRange, Opcode, Operand, Step
+from hbopt._kernels.layout import OPCODES, RUN, BalancePlan, Program, PumpedPlan
+from hbopt._kernels.tables import CodeRange, Opcode, Operand, ProbeCells, Step
 from hbopt.compiler.code import Code, Line
 from hbopt.compiler.graph import PER_OUTCOME, PER_SAMPLE, Compound, Expr, Operation, Scalar
 from hbopt.compiler.skips import find_skips
@@ -72,6 +72,8 @@ class Assembler:
     def __init__(self, space: Workspace) -> None:
         self.space = space
         self.steps: list[Loop | Step] = []
+        self.pumped: list[PumpedPlan] = []  # the conversion matrices that its steps refer to
+        self.probes: list[ProbeCells] = []  # and the oscillators
         self._numbering = space.numbering
         self._loops: list[Loop] = []
         self._computed: dict[int, Loop] = {}
@@ -99,6 +101,15 @@ class Assembler:
             elif isinstance(value, Expr) or value:
                 self._constants.append((address, self.space.nominal.samples(value, count)))
         self.run(count, moving, sums)
+
+    def mark(self) -> int:
+        """A point that `forget` can go back to."""
+        return len(self._computed)
+
+    def forget(self, mark: int) -> None:
+        """Have later steps compute anew what those since the mark did, as the engine may skip these."""
+        while len(self._computed) > mark:
+            self._computed.popitem()
 
     def routine(self, count: int, stores: Targets = (), sums: Targets = ()) -> Loop:
         """A loop that a solver calls. What is hoisted out of it runs at this point of the program."""
@@ -306,4 +317,6 @@ class Assembler:
             constant_addresses=(np.repeat(starts, lengths) + np.arange(lengths.sum())).astype(np.int32),
             constant_values=np.concatenate([[], *values]),
             balances=balances,
+            pumped=self.pumped,
+            probes=self.probes,
         )

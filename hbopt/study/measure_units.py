@@ -9,7 +9,16 @@ from hbopt.errors import InputError
 from hbopt.language.parse import parse
 from hbopt.language.tree import Call, Index, Name, Number, Probe, Tree
 
-_RESULTS = {"v": "V", "i": "A", "power": "W", "f": "Hz", "delay": "s", "nf": "dB"}
+_RESULTS = {
+    "v": "V",
+    "i": "A",
+    "power": "W",
+    "f": "Hz",
+    "delay": "s",
+    "nf": "dB",
+    "nf_dsb": "dB",
+    "phase_noise": "dBc/Hz",
+}
 _GIVES = {"db": "dB", "dbm": "dBm", "watts": "W", "phase": "deg"} | dict.fromkeys(
     ("thd", "efficiency", "pae"), "percent"
 )
@@ -25,7 +34,7 @@ def measure_units(measures: Mapping[str, Any], parameter_unit: Callable[[str], s
     def unit(tree: Tree) -> str:
         if isinstance(tree, Name | Probe):
             analysis, _, result = tree.name.partition(".")
-            if analysis in ("hb", "op", "ac", "sp", "noise"):
+            if analysis in ("hb", "op", "ac", "sp", "noise", "hbac", "hbnoise"):
                 return _RESULTS.get(result, "")
             return known[tree.name] if tree.name in known else parameter_unit(tree.name)
         if isinstance(tree, Index):

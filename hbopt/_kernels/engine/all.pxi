@@ -7,6 +7,8 @@ from posix.time cimport CLOCK_MONOTONIC, clock_gettime, timespec
 
 from hbopt._kernels.lanes cimport *
 
+from operator import itemgetter
+
 import numpy as np
 
 from hbopt._kernels.layout import Work, pack
@@ -41,5 +43,7 @@ include "instant.pxi"
 include "periodic.pxi"
 include "gmres.pxi"
 include "transient.pxi"
+include "pumped.pxi"
+include "oscillator.pxi"
 include "runner.pxi"
 include "workspace.pxi"

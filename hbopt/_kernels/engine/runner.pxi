@@ -5,6 +5,9 @@ ctypedef struct Machine:
     vd* memory
     Step* steps
     Balance* balances
+    Pumped* pumped
+    ProbeCells* probes
+    Start start     # where a balance starts from
     int* inputs
     int* outputs
     double* center
@@ -16,13 +19,14 @@ ctypedef struct Machine:
     Watch watch
 
 
-cdef vd run_steps(Machine* m, bint alone) noexcept nogil:
-    """Run the program on the inputs in the workspace. Returns each lane's status."""
-    cdef vd failed, status = splat(SOLVED)
+cdef vd run_steps(Machine* m, int first, vd status, bint alone) noexcept nogil:
+    """Run the program from a step to its end, or to the next END_PART. Returns each lane's status."""
+    cdef vd failed
     cdef Step* step
-    cdef int i
-    for i in range(m.step_count):
+    cdef int i = first
+    while i < m.step_count and m.steps[i].kind != END_PART:
         step = m.steps + i
+        i += 1
         if step.kind == RUN:
             if <long long>step.number * (step.loop.stop - step.loop.start) > 100000 and interrupted(&m.watch):
                 break
@@ -32,13 +36,18 @@ cdef vd run_steps(Machine* m, bint alone) noexcept nogil:
         else:
             if step.kind == CHECK:
                 failed = (splat(1) - vless(m.memory[step.loop.start], splat(1))) * <double>BAD_PIVOT
+            elif step.kind >= TO_SAMPLES:
+                failed = run_pumped(m.pumped + step.number, step, vless(status, splat(1))) * <double>BAD_PIVOT
+            elif step.kind == OSCILLATE:
+                failed = oscillate(m, i - 1, status, alone)
+                i = next_part(m, next_part(m, i))
             elif step.kind == SOLVE:
-                failed = solve_balance(m.balances + step.number, m.deviations, vless(status, splat(1)), alone)
+                failed = solve_from(m.balances + step.number, m.start, m.deviations, vless(status, splat(1)), alone)
             else:
                 failed = solve_adjoint(m.balances + step.number, vless(status, splat(1)), alone)
             status = vwhere(status, status, failed)
             if not any_lane(vless(status, splat(1))):
-                m.failed = step.number
+                m.failed = step.loop.start if step.kind == OSCILLATE else step.number
                 break
     return status
 
@@ -52,7 +61,7 @@ cdef vd run_rows(Machine* m, const double* x, int rows, bint alone) noexcept nog
             (<double*>(m.memory + m.inputs[j]))[i] = x[min(i, rows - 1) * m.input_count + j]
         deviation = (m.memory[m.inputs[j]] - m.center[j]) * m.reach[j]
         m.deviations[j] = vmin(vmax(deviation, splat(-1.3)), splat(1.3))    # polynomials are not for far away
-    return run_steps(m, alone)
+    return run_steps(m, 0, splat(SOLVED), alone)
 
 
 cdef void report(Machine* m, int i, int status, double* out, Fault* fault, double* solution) noexcept nogil:
@@ -152,6 +161,10 @@ cdef class Runner:
         m.deviations = self.vectors(m.input_count)
         m.alone = not predictor.coefficients
         m.watch.cancelled = &self.never
+        m.probes = <ProbeCells*>self.rows(program.probes)
+        m.pumped = <Pumped*>self.space(len(program.pumped) * sizeof(Pumped))
+        for i in range(len(program.pumped)):
+            describe_pumped(self, m.pumped + i, program.pumped[i], predictor.tolerance)
         m.balances = <Balance*>self.space(m.balance_count * sizeof(Balance))
         for i in range(m.balance_count):
             self.describe(m.balances + i, program.balances[i])

@@ -42,6 +42,13 @@ cdef enum:
     CHECK = 2
     SOLVE = 3
     ADJOINT = 4
+    OSCILLATE = 20
+    END_PART = 21
+    TO_SAMPLES = 22
+    TO_SIDEBANDS = 23
+    PUMPED_SOLVE = 24
+    PUMPED_ADJOINT = 25
+    PUMPED_WEIGH = 26
 
 cdef enum:
     SOLVED = 0
@@ -52,6 +59,12 @@ cdef enum:
     DIRECT = 0
     AVERAGED = 1
     IN_TIME = 2
+
+cdef enum:
+    OSCILLATES = 0
+    DIES_AWAY = 1
+    RUNS_AWAY = 2
+    IS_LOST = 3
 
 ctypedef struct Operand:
     int address
@@ -115,6 +128,30 @@ ctypedef struct Entry:
     int row
     int column
     int address
+
+ctypedef struct SidebandEntry:
+    int row
+    int column
+    int imaginary
+    int sign
+    int address
+    int weights
+
+ctypedef struct Gain:
+    int term
+    int control
+    int address
+    int weights
+
+ctypedef struct ProbeCells:
+    int amplitude
+    int frequency
+    int slopes
+    int admittance
+    int starts
+    int guess
+    int saved
+    int exact
 
 ctypedef struct Block:
     int row

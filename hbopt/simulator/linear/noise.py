@@ -3,13 +3,14 @@
 from __future__ import annotations
 
 import re
-from collections.abc import Collection
+from collections import defaultdict
+from collections.abc import Collection, Mapping
 
 from hbopt.compiler import graph as g
 from hbopt.compiler.graph import Scalar
 from hbopt.compiler.maths import log10
 from hbopt.compiler.phasor import Cx
-from hbopt.devices.base import GROUND
+from hbopt.devices.base import GROUND, Unknown
 from hbopt.errors import InputError, warn
 from hbopt.language.tree import Vector
 from hbopt.netlist import Circuit
@@ -17,7 +18,7 @@ from hbopt.netlist.cards import Element, Noise
 from hbopt.simulator.linear.small_signal import Linearized, SmallSignal
 from hbopt.simulator.network.equations import Network, difference
 
-_REFERENCE_KELVIN = 290.0  # of the source, in the definition of noise figure
+REFERENCE_KELVIN = 290.0  # of the source, in the definition of noise figure
 
 
 def _swing(circuit: Circuit, element: Element) -> float:
@@ -38,6 +39,8 @@ class NoiseAnalysis:
         self, small: SmallSignal, card: Noise | None, elements: dict[str, Element], kelvin: Scalar
     ) -> None:
         self._small, self._elements, self._kelvin = small, elements, kelvin
+        self._densities: dict[Linearized, dict[str, Scalar]] = {}
+        self._inverses: dict[Linearized, Scalar] = {}
         network = small.network
         for source in network.noise:
             if source.caveat:
@@ -65,19 +68,24 @@ class NoiseAnalysis:
 
     def _density(self, part: Linearized, elements: Collection[str]) -> Scalar:
         """The output's V^2/Hz from these elements."""
+        if part not in self._densities:
+            self._densities[part] = self._by_element(part)
+        known = self._densities[part]
+        return g.total(known[name] for name in elements if name in known)
+
+    def _by_element(self, part: Linearized) -> dict[str, Scalar]:
         gains = part.system.solution(difference(*self._ends), transposed=True)
-        shares = []
+        found: dict[str, Scalar] = defaultdict(float)
         for source in self._small.network.noise:
-            if source.element in elements:
-                paths = [gains.combine(member) for member in source.members]
-                for j, row in enumerate(
-                    part.band.combinations([dict(enumerate(r)) for r in source.densities])
-                ):
-                    for k, density in row.items():
-                        product = Cx(paths[j].norm()) if j == k else paths[j] * paths[k].conj()
-                        # Flicker noise carries the sign of its current.
-                        shares.append((product * (g.fabs(density.re) if len(paths) == 1 else density)).re)
-        return g.total(shares)
+            paths = [gains.combine(member) for member in source.members]
+            for j, row in enumerate(part.band.combinations([dict(enumerate(r)) for r in source.densities])):
+                for k, density in row.items():
+                    product = Cx(paths[j].norm()) if j == k else paths[j] * paths[k].conj()
+                    # Flicker noise carries the sign of its current.
+                    found[source.element] += (
+                        product * (g.fabs(density.re) if len(paths) == 1 else density)
+                    ).re
+        return found
 
     def output(self) -> Vector:
         """The density at the output, in V/sqrt(Hz)."""
@@ -101,37 +109,49 @@ class NoiseAnalysis:
         A port across the output is the load, whose noise does not count.
         """
         network = self._small.network
-        source = self._source_resistance(network)
-        loads = {port.element for port in network.ports.values() if {port.a, port.b} == set(self._ends)}
-        others = set(self._elements) - loads - {source}
+        source = source_resistance(network, self._elements, self._source, "noise.nf")
+        left_out = loads(network, self._ends) | {source}
+        others = [name for name in self._elements if name not in left_out]
 
         def decibels(part: Linearized) -> Cx:
-            reference = self._density(part, {source}) * (_REFERENCE_KELVIN / self._kelvin)
+            reference = self._density(part, {source}) * (REFERENCE_KELVIN / self._kelvin)
             return Cx(10 * log10(1 + g.div(self._density(part, others), reference)))
 
         return self._small.reals(decibels)
 
-    def _source_resistance(self, network: Network) -> str:
-        """The element whose thermal noise is the source's: itself, or the resistor that it drives through."""
-        if any(source.element == self._source for source in network.noise):
-            return self._source
-        own = network.instance(self._source).terminals
-        others = [instance for instance in network.instances.values() if instance.name != self._source]
-        if self._elements[self._source].device == "isource":
-            candidates = [[other for other in others if set(other.terminals) == set(own)]]
-        else:
-            candidates = [
-                [other for other in others if node in other.terminals] for node in own if node != GROUND
-            ]
-        for found in candidates:
-            element = self._elements[found[0].name] if len(found) == 1 else None
-            if (
-                element
-                and element.device == "resistor"
-                and not {"temp", "dtemp", "noisy"} & set(element.params)
-            ):
-                return element.name
-        raise InputError(
-            f"noise.nf needs the resistance of the source: make {self._source} a port, "
-            "or connect it through one plain resistor"
-        )
+    def share(self, name: str) -> Vector:
+        """The fraction of the output's noise power that comes from an element or a subcircuit."""
+        own = [part.name for part in self._small.network.parts(name)]
+        return self._small.reals(lambda part: Cx(g.gate(self._density(part, own), self._inverse_total(part))))
+
+    def _inverse_total(self, part: Linearized) -> Scalar:
+        if part not in self._inverses:
+            self._inverses[part] = g.div(1.0, self._density(part, self._elements))
+        return self._inverses[part]
+
+
+def loads(network: Network, ends: tuple[Unknown, Unknown]) -> set[str]:
+    """The ports across the output, whose noise a noise figure leaves out."""
+    return {port.element for port in network.ports.values() if {port.a, port.b} == set(ends)}
+
+
+def source_resistance(network: Network, elements: Mapping[str, Element], source: str, result: str) -> str:
+    """The element whose thermal noise is the source's: itself, or the resistor that it drives through."""
+    if any(noise.element == source for noise in network.noise):
+        return source
+    own = network.instance(source).terminals
+    others = [instance for instance in network.instances.values() if instance.name != source]
+    if elements[source].device == "isource":
+        candidates = [[other for other in others if set(other.terminals) == set(own)]]
+    else:
+        candidates = [
+            [other for other in others if node in other.terminals] for node in own if node != GROUND
+        ]
+    for found in candidates:
+        element = elements[found[0].name] if len(found) == 1 else None
+        if element and element.device == "resistor" and not {"temp", "dtemp", "noisy"} & set(element.params):
+            return element.name
+    raise InputError(
+        f"{result} needs the resistance of the source: make {source} a port, "
+        "or connect it through one plain resistor"
+    )

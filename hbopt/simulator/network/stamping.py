@@ -139,10 +139,11 @@ class _Builder:
         if self._about_bias:
             bias = [self._bias_of(control) for control in instance.controls]
             self._biased = template.at_bias.call([*values.args, *bias, *bias], like=values)
-        if not self._network.pumped:
-            instance.values, instance.at_bias = values, template.at_bias
+        instance.values, instance.at_bias = values, template.at_bias
         for record in template.equations:
-            shared = record.method in ("current", "charge") and not self._network.pumped
+            shared = record.method in ("current", "charge") or (
+                self._network.pumped and "noise" in record.method
+            )
             repeat(record, (lambda value: value) if shared else own)
 
     def finish(self) -> None:

@@ -20,7 +20,7 @@ from hbopt.simulator.linear.noise import NoiseAnalysis
 from hbopt.simulator.linear.small_signal import SmallSignal
 from hbopt.simulator.network.equations import Network
 from hbopt.simulator.network.parameters import ParameterScope
-from hbopt.simulator.pumped.periodic import Gradient, Periodic
+from hbopt.simulator.pumped.periodic import PUMPED_RESULTS, Gradient, Periodic
 
 
 def _ends(network: Network, a: str, b: str | None = None) -> tuple[Unknown, Unknown]:
@@ -44,7 +44,7 @@ class SweepPoint:
 
     @cached_property
     def periodic(self) -> Periodic:
-        return Periodic(self._space, self.scope, self._card("hb"), self._at)
+        return Periodic(self._space, self.scope, self._card("hb"), self._at, lambda: self.op)
 
     @property
     def hb(self) -> Harmonic:
@@ -167,4 +167,6 @@ RESULTS: dict[str, tuple[tuple[int, ...], Callable[..., Any]]] = {
     "noise.input": ((0,), lambda point: point.noise.input()),
     "noise.nf": ((0,), lambda point: point.noise.figure()),
     "noise.f": ((0,), lambda point: point._frequencies("noise")),
+    "noise.share": ((1,), lambda point, name: point.noise.share(name)),
+    **PUMPED_RESULTS,
 }

@@ -14,6 +14,7 @@ from hbopt.errors import InputError, Location, SolveError, quiet, warn
 from hbopt.language.tree import Name, Probe, Vector
 from hbopt.netlist import Circuit
 from hbopt.netlist.cards import GROUND
+from hbopt.simulator.pumped.summary import PumpedSignals, noise_measures, pumped_noise, ranked_shares
 from hbopt.simulator.run.compiled import CircuitRequest, CompiledCircuit
 from hbopt.simulator.run.measures import Measure
 from hbopt.simulator.run.point import INNER
@@ -106,8 +107,12 @@ def _noise_figure(lookup: Any) -> Any:
 def _only_lends_frequencies(circuit: Circuit) -> bool:
     """Whether `.ac` drives nothing, and is there for the S-parameters, as with Xyce's `.lin`."""
     shared = circuit.ac and circuit.sp and circuit.ac.frequencies == circuit.sp.frequencies
+    return bool(shared) and not _has_ac_source(circuit)
+
+
+def _has_ac_source(circuit: Circuit) -> bool:
     driven = (name for name, element in circuit.elements.items() if "acmag" in element.params)
-    return bool(shared) and not any(circuit.value(f"{name}.acmag") for name in driven)
+    return any(circuit.value(f"{name}.acmag") for name in driven)
 
 
 def _measures(circuit: Circuit) -> dict[str, Measure]:
@@ -118,19 +123,26 @@ def _measures(circuit: Circuit) -> dict[str, Measure]:
     op = circuit.op or not (circuit.hb or circuit.ac or circuit.sp or circuit.noise)
     ac = circuit.ac and not _only_lends_frequencies(circuit)
     probes: list[Name | Probe] = []
-    for analysis in (name for name, asked in (("op", op), ("ac", ac), ("hb", circuit.hb)) if asked):
+    hbac = circuit.hbac and (_has_ac_source(circuit) or not _ports(circuit))
+    for analysis in (
+        name for name, asked in (("op", op), ("ac", ac), ("hb", circuit.hb), ("hbac", hbac)) if asked
+    ):
         probes += [Probe(f"{analysis}.v", (node,)) for node in nodes]
         probes += [Probe(f"{analysis}.i", (name,)) for name in sources]
     if circuit.sp:
         ports = [str(number) for number, _ in _ports(circuit)] or ["1"]
         probes += [Probe("sp.s", (out, into)) for out in ports for into in ports]
         probes += [Name("sp.k"), Name("sp.gmax")] if ports == ["1", "2"] else []
+    if circuit.hbac:
+        ports = [str(number) for number, _ in _ports(circuit)]
+        probes += [Probe("hbac.s", (out, into)) for out in ports for into in ports]
+    probes += [Name("hb.f")] if circuit.hb and circuit.hb.oscillator is not None else []
     probes += [Name("noise.output"), Name("noise.input")] if circuit.noise else []
     measures: dict[str, Measure] = {
         f"{probe.name}({','.join(probe.args)})" if isinstance(probe, Probe) else probe.name: probe
         for probe in probes
     }
-    return measures | ({"noise.nf": _noise_figure} if circuit.noise else {})
+    return measures | noise_measures(circuit) | ({"noise.nf": _noise_figure} if circuit.noise else {})
 
 
 def _analysis(circuit: Circuit, state: Any, thorough: bool | None) -> StabilityAnalysis:
@@ -158,7 +170,7 @@ def _collect(
         names = {kind: [name for name in values if name.startswith(f"{analysis}.{kind}(")] for kind in "vi"}
         if not names["v"]:
             return None
-        v, i = ({name[5:-1]: values[name][()] for name in names[kind]} for kind in "vi")
+        v, i = ({name[len(analysis) + 3 : -1]: values[name][()] for name in names[kind]} for kind in "vi")
         return Signals(values.get(f"{analysis}.f", compiled.outputs[names["v"][0]].axis), v, i)
 
     sp = noise = None
@@ -172,7 +184,11 @@ def _collect(
     if circuit.noise:
         nf = values["noise.nf"] if values["noise.nf"].size else None
         noise = NoiseSpectra(
-            np.array(circuit.noise.frequencies), values["noise.output"], values["noise.input"], nf
+            np.array(circuit.noise.frequencies),
+            values["noise.output"],
+            values["noise.input"],
+            nf,
+            ranked_shares(circuit, values, "noise"),
         )
     return Simulation(
         op=signals("op"),
@@ -180,9 +196,23 @@ def _collect(
         hb=signals("hb"),
         sp=sp,
         noise=noise,
+        hbac=_under_drive(circuit, signals("hbac"), values),
+        oscillates=bool(circuit.hb and circuit.hb.oscillator is not None),
+        hbnoise=pumped_noise(circuit, values),
         harmonics=circuit.hb.harmonics if circuit.hb else None,
         truncation_error=error if circuit.hb else None,
     )
+
+
+def _under_drive(
+    circuit: Circuit, signals: Signals | None, values: Mapping[str, Any]
+) -> PumpedSignals | None:
+    if circuit.hbac is None:
+        return None
+    ports = [number for number, _ in _ports(circuit)]
+    s = np.array([[values[f"hbac.s({out},{into})"] for into in ports] for out in ports])
+    v, i = (signals.v, signals.i) if signals else ({}, {})
+    return PumpedSignals(np.array(circuit.hbac.frequencies), v, i, s.transpose(2, 0, 1) if ports else None)
 
 
 def _stepped(circuit: Circuit, auto: bool) -> Simulation:

@@ -10,6 +10,7 @@ import numpy as np
 from numpy.typing import NDArray
 
 from hbopt.results import Cell, Figure, Quantity, Result, Table, Trace, labelled, plain
+from hbopt.simulator.pumped.summary import PumpedNoiseSpectra, PumpedSignals, share_tables
 from hbopt.simulator.stability.verdict import UNCHECKED, Stability
 from hbopt.units import engineering
 
@@ -17,7 +18,7 @@ Array = NDArray[Any]
 #: None, as type checkers should see it where the netlist decides: `result.hb.v` then needs no test first.
 Absent: TypeAlias = Any
 
-_ANALYSES = ("op", "ac", "hb", "sp", "noise")
+_ANALYSES = ("op", "ac", "hb", "sp", "noise", "hbac", "hbnoise")
 _ROWS, _COLUMNS, _TRACES = 40, 6, 8  # what a summary shows; `to_dict` has everything
 _FREQUENCY = "Frequency (Hz)"
 
@@ -59,6 +60,7 @@ class NoiseSpectra:
     output: Array
     input: Array
     nf: Array | Absent
+    shares: Mapping[str, Array] | None = None
 
 
 def _decibels(values: Array) -> Array:
@@ -73,6 +75,10 @@ def _outer(names: Sequence[str], most: int) -> list[str]:
     """The names that are likeliest to be wanted: outputs first, and the insides of subcircuits last."""
     ranked = set(sorted(names, key=lambda name: ("." in name, "out" not in name))[:most])
     return [name for name in names if name in ranked]
+
+
+def _loudest(signals: Mapping[str, Array]) -> list[str]:
+    return sorted(signals, key=lambda name: -np.abs(signals[name]).max())
 
 
 def _partial(title: str, shown: int, total: int, what: str) -> str:
@@ -101,6 +107,9 @@ class Simulation(Result):
     steps: Sequence[tuple[str, Array]] = ()
     step_units: Sequence[str] = ()
     stability: Stability = UNCHECKED
+    hbac: PumpedSignals | None = None
+    hbnoise: PumpedNoiseSpectra | None = None
+    oscillates: bool = False
 
     title = "Simulation"
 
@@ -136,6 +145,19 @@ class Simulation(Result):
             curves.append(
                 (title, self.ac.frequencies, {f"{node} (dBV)": _decibels(self.ac.v[node]) for node in nodes})
             )
+        if (hbac := self.hbac) and hbac.v:
+            values = {f"{node} (dBV)": _decibels(hbac.v[node]) for node in _outer(_loudest(hbac.v), _COLUMNS)}
+            curves.append(
+                (
+                    _partial("Voltages under drive", len(values), len(hbac.v), "nodes"),
+                    hbac.frequencies,
+                    values,
+                )
+            )
+        if hbac and hbac.s is not None:
+            places = list(np.ndindex(hbac.s.shape[1:]))[:_TRACES]
+            values = {f"S{i + 1}{j + 1} (dB)": _decibels(hbac.s[:, i, j]) for j, i in places}
+            curves.append(("S-parameters under drive", hbac.frequencies, values))
         if sp := self.sp:
             ports = range(len(sp.z0))
             pairs = [(i, j) for j in ports for i in ports][:_TRACES]
@@ -161,6 +183,8 @@ class Simulation(Result):
             curves.append(
                 ("Noise", noise.frequencies, values | ({} if noise.nf is None else {"NF (dB)": noise.nf}))
             )
+        if self.hbnoise:
+            curves.append(("Noise under drive", self.hbnoise.frequencies, self.hbnoise.columns()))
         for title, frequencies, values in curves:
             picked = _some(len(frequencies), _ROWS // 2 + 1)
             rows = [
@@ -174,6 +198,8 @@ class Simulation(Result):
                     rows,
                 )
             )
+        for title, spectra in (("Noise", self.noise), ("Noise under drive", self.hbnoise)):
+            tables += share_tables(title, spectra.frequencies, spectra.shares) if spectra else []
         return tables + self._spectrum_tables() + self.stability.tables()
 
     def _strongest(self) -> list[int]:
@@ -193,6 +219,7 @@ class Simulation(Result):
         ]
         columns = ["node", "DC", *(engineering(hb.frequencies[k], "Hz", 6) for k in lines[1:])]
         facts: list[Sequence[Cell]] = [
+            *([("oscillates at", engineering(hb.frequencies[1], "Hz", 9))] if self.oscillates else []),
             ("harmonics", ", ".join(map(str, self.harmonics or ()))),
             ("frequencies", len(hb.frequencies)),
             ("estimated truncation error", Quantity(float(f"{self.truncation_error or 0:.2g}"), "%")),
@@ -200,12 +227,17 @@ class Simulation(Result):
         title = _partial("Peak voltages at the largest lines", len(nodes), len(hb.v), "nodes")
         return [Table("Harmonic balance", (), facts), Table(title, columns, rows)]
 
-    def _step_series(self) -> list[tuple[str, dict[str, list[float]]]]:
+    def _step_series(self) -> list[tuple[str, str, dict[str, list[float]]]]:
+        """Each with its title and its unit."""
         first, series = self.points[0], []
+        if first.oscillates:
+            series.append(
+                ("Oscillation", "Hz", {"frequency": [point.hb.frequencies[1] for point in self.points]})
+            )
         if first.op:
             values = {node: [point.op.v[node] for point in self.points if point.op] for node in first.op.v}
             series.append(
-                ("Operating point", {node: values[node] for node in _outer(list(values), _COLUMNS)})
+                ("Operating point", "V", {node: values[node] for node in _outer(list(values), _COLUMNS)})
             )
         if first.hb:
             nodes, spectra = (
@@ -213,10 +245,10 @@ class Simulation(Result):
                 [point.hb.v for point in self.points if point.hb],
             )
             series.append(
-                ("Harmonic balance: DC", {node: [v[node][0].real for v in spectra] for node in nodes})
+                ("Harmonic balance: DC", "V", {node: [v[node][0].real for v in spectra] for node in nodes})
             )
             largest = {node: [np.abs(v[node][1:]).max() for v in spectra] for node in nodes}
-            series.append(("Harmonic balance: the largest line", largest))
+            series.append(("Harmonic balance: the largest line", "V", largest))
         return series
 
     def _place(self, point: int) -> list[Quantity]:
@@ -234,11 +266,13 @@ class Simulation(Result):
     def _step_tables(self) -> list[Table]:
         count, names = len(self.points), [name for name, _ in self.steps]
         picked, tables = _some(count, _ROWS // 2 + 1), []
-        for title, series in self._step_series():
-            rows = [[*self._place(k), *(Quantity(v[k], "V") for v in series.values())] for k in picked]
+        for title, unit, series in self._step_series():
+            rows = [[*self._place(k), *(Quantity(v[k], unit) for v in series.values())] for k in picked]
             tables.append(Table(_partial(title, len(picked), count, "steps"), [*names, *series], rows))
         for k in _some(count, 3):
-            small = Simulation(ac=self.points[k].ac, sp=self.points[k].sp, noise=self.points[k].noise)
+            small = Simulation(
+                **{key: getattr(self.points[k], key) for key in _ANALYSES if key not in ("op", "hb")}
+            )
             at = f" at {self._named(k)}"
             tables += [Table(table.title + at, table.columns, table.rows) for table in small.tables()]
         return tables
@@ -248,7 +282,7 @@ class Simulation(Result):
         name, values = self.steps[0]
         starts = [k * len(values) for k in _some(len(self.points) // len(values), _TRACES)]
         figures = []
-        for title, series in self._step_series():
+        for title, unit, series in self._step_series():
             traces = [
                 Trace(
                     ", ".join(filter(None, (node, self._named(k, 1)))),
@@ -258,7 +292,14 @@ class Simulation(Result):
                 for node in _outer(list(series), max(2 * _TRACES // len(starts), 1))
                 for k in starts
             ]
-            figures.append(Figure(title, traces, labelled(name, self.step_units[0]), "Voltage (V)"))
+            figures.append(
+                Figure(
+                    title,
+                    traces,
+                    labelled(name, self.step_units[0]),
+                    _FREQUENCY if unit == "Hz" else "Voltage (V)",
+                )
+            )
         shown = {self._named(k): self.points[k]._curves() for k in _some(len(self.points), _TRACES)}
         for index, (_, frequencies, curves) in enumerate(self.points[0]._curves()):
             for key in _outer(list(curves), 4):
@@ -315,6 +356,12 @@ class Simulation(Result):
             if noise.nf is not None:
                 figures.append(
                     _by_frequency("Noise figure", [Trace("NF", noise.frequencies, noise.nf)], "NF (dB)")
+                )
+        if hbnoise := self.hbnoise:
+            for key, y in hbnoise.columns().items():
+                label = key.partition(" (")[0]
+                figures.append(
+                    _by_frequency(f"Under drive: {label}", [Trace(label, hbnoise.frequencies, y)], key)
                 )
         return [figure for figure in figures if figure.traces]
 

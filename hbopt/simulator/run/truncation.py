@@ -10,6 +10,7 @@ import dataclasses
 import math
 import re
 import warnings
+from collections import defaultdict
 from collections.abc import Mapping, Sequence
 from typing import TYPE_CHECKING, Any, NamedTuple
 
@@ -38,7 +39,7 @@ _ENOUGH = 5e-4
 NEGLIGIBLE_TAIL = 2e-5
 _CHECK_COST, _AUTO_COST = 3e8, 2e10  # operations in one Newton step
 _MOST_HARMONICS = 2048
-_DECIBELS = r"db|dbm|log10|ip2|ip3|p1db"
+_DECIBELS = r"db|dbm|log10|ip2|ip3|p1db|nf|nf_dsb|phase_noise"
 
 
 class Change(NamedTuple):
@@ -120,12 +121,21 @@ class Trial:
             new for name, (_, new) in pairs.items() if _is_spectrum(self.plan.outputs[name]) and new.size > 1
         ]
         floor = 0.01 * max((np.abs(spectrum[1:]).max() for spectrum in spectra), default=0.0)
+        largest: dict[str, float] = defaultdict(float)
+        for name, (_, new) in pairs.items():
+            kind = name.partition("(")[0]
+            largest[kind] = max(largest[kind], np.abs(new).max(initial=0.0))
         worst, decibels = Change(0.0, ""), _DECIBELS
         for name, (old, new) in pairs.items():
             text, is_spectrum = self.measures[name], _is_spectrum(self.plan.outputs[name]) and new.size > 1
+            text = name if name.startswith("hbnoise.") else text
             if isinstance(text, str) and re.search(rf"\b({decibels})\b", text, re.IGNORECASE):
                 decibels += f"|{re.escape(name)}"
                 scale = 20 / math.log(10)
+            elif name.startswith(
+                "hbac."
+            ):  # `simulate` asks for all nodes, and some have nothing but rounding
+                scale = largest[name.partition("(")[0]]
             elif is_spectrum:
                 scale = max(np.abs(new[1:]).max(), 0.01 * abs(new[0]), floor)
             else:
@@ -143,7 +153,8 @@ class Trial:
         """A measure in both solutions, at the frequencies that both have."""
         old, new = self.values[name], other.values[name]
         own, theirs = self.plan.outputs[name].axis, other.plan.outputs[name].axis
-        if own is not None and theirs is not None and len(own) != len(theirs):
+        is_driven = self.circuit.hb and self.circuit.hb.oscillator is None  # else the lines have moved
+        if is_driven and own is not None and theirs is not None and len(own) != len(theirs):
             here, there = np.nonzero(np.isclose(own[:, None], theirs, rtol=1e-10, atol=0.0))
             old, new = old[here], new[there]
         shared = tuple(slice(min(sizes)) for sizes in zip(old.shape, new.shape, strict=True))

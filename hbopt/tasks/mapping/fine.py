@@ -37,7 +37,7 @@ if TYPE_CHECKING:
 _FLAGS = {"converge": False, "calibrate": False, "from_start": False, "renormalize": True}
 _OWN_KEYS = ("budget", "grid", "match", "measures", *_FLAGS)
 _MATCHES = ("auto", "complex", "magnitude")
-_RESULTS = ("sp.", "ac.", "op.", "hb.", "noise.")
+_RESULTS = ("sp.", "ac.", "op.", "hb.", "noise.", "hbac.", "hbnoise.")
 
 
 @dataclass(frozen=True)

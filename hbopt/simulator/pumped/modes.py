@@ -1,0 +1,140 @@
+"""Where an oscillator starts: the natural frequency of its DC solution that grows, and a probe in its shape.
+
+About any frequency the small-signal matrix is M + (change of frequency) M', exactly so for lumped elements. The changes
+that make that singular are eigenvalues. They find a crystal's resonance as surely as a broad one, which no scan would.
+
+A probe at one node would see the other modes too, and may even hide the growth: half of a cross-coupled pair resonates
+by itself. One in the shape of the mode's eigenvectors sees a single resonance, whatever the circuit.
+"""
+
+from __future__ import annotations
+
+import math
+from collections.abc import Iterator, Mapping
+from typing import Any, NamedTuple
+
+import numpy as np
+
+from hbopt.compiler.graph import Scalar
+from hbopt.compiler.phasor import Cx
+from hbopt.devices.base import GROUND
+from hbopt.simulator.balance.operating_point import OperatingPoint
+from hbopt.simulator.network.equations import SOURCE, Network, accumulate
+from hbopt.simulator.network.parameters import ParameterScope
+from hbopt.simulator.network.stamping import stamp
+
+_GRID = 2.0 ** np.linspace(-1.0, 1.0, 17)  # times the guess: where lines and the like are linearized
+_NUDGE = 1e-4
+_REACH = 30.0  # modes further from the guess than this factor are not looked at
+_MOST_DENSE, _MODES = 250, 30
+_MOST_ENTRIES, _LEAST_SHARE = 64, 0.03
+
+
+class Mode(NamedTuple):
+    """A natural mode, as a probe acts on it. States are numbered by their place among a network's."""
+
+    frequency: float  # in Hz; where the search begins
+    node: str  # the node at which it is strongest
+    drive: Mapping[int, complex]  # what excites this mode and no other, by equation
+    sense: Mapping[int, complex]  # the weights of the states that give its amplitude, in volts at the devices
+
+    def add_probe(self, network: Network, held: Scalar, amplitude: Scalar = 0.0) -> None:
+        """Add a source, as the last state, that holds the mode where `held` is 1 and is off elsewhere."""
+        row = network.new("the probe of the oscillation")
+        for k, z in self.drive.items():
+            accumulate(network.rows[network.states[k]], row, Cx.of(z) * held)
+        for k, z in self.sense.items():
+            accumulate(network.rows[row], network.states[k], Cx.of(z) * held)
+        accumulate(network.rows[row], row, Cx(1.0 - held))
+        accumulate(network.rows[row], SOURCE, Cx(-held * amplitude))
+
+
+def find_mode(scope: ParameterScope, op: OperatingPoint, guess: float) -> Mode | None:
+    """The growing mode nearest to the guess, or else the least damped one. None if the circuit has none."""
+    from scipy.sparse.linalg import splu
+
+    network = Network(op.network.space, "ac", guess * np.outer(_GRID, [1.0, 1.0 + _NUDGE]).ravel())
+    stamp(network, scope, op.bias)
+
+    def rank(found: tuple[complex, Any, Any]) -> tuple[int, float]:
+        ratio = found[0]
+        if ratio.imag < 0:
+            # One that does not ring may yet flip back and forth, as a multivibrator's does.
+            return int(ratio.real < 0.05 * abs(ratio)), abs(math.log(abs(ratio)))
+        return 2, ratio.imag / abs(ratio) + (not 0.5 < ratio.real < 2)
+
+    if (best := min(_modes(network), key=rank, default=None)) is None:
+        return None
+    ratio, matrix, slope = best
+    factors = splu(matrix)
+    right = left = np.exp(1j * np.arange(matrix.shape[0]) ** 2.0)
+    for _ in range(2):  # inverse iteration
+        right, left = factors.solve(slope @ right), factors.solve(left @ slope, trans="T")
+    value = {GROUND: 0j, **dict(zip(network.states, right, strict=True))}
+    node = max(network.nodes, key=lambda name: abs(value[network.nodes[name]]))
+    controls = [value[c.a] - value[c.b] for instance in network.instances.values() for c in instance.controls]
+    size = max([*controls, 1e-9 * value[network.nodes[node]]], key=abs)
+    drive, sense = _strongest(slope @ right, left), _strongest(left @ slope, right)
+    largest, sensed = max(drive.values(), key=abs), sum(z * right[k] for k, z in sense.items())
+    # A mode that grows within a cycle says little of the frequency in the end.
+    is_sharp = abs(ratio.imag) < 0.3 * ratio.real
+    return Mode(
+        guess * ratio.real if is_sharp else guess,
+        node,
+        {k: complex(z / largest) for k, z in drive.items()},
+        {k: complex(z * size / sensed) for k, z in sense.items()},
+    )
+
+
+def _strongest(vector: Any, partner: Any) -> dict[int, complex]:
+    """The entries that matter to a vector's product with its partner. Fewer keep the equations sparser."""
+    shares = np.abs(vector * partner)
+    kept = np.argsort(-shares, kind="stable")[:_MOST_ENTRIES]
+    return {int(k): vector[k] for k in sorted(kept) if shares[k] >= _LEAST_SHARE * shares.max()}
+
+
+def _modes(network: Network) -> Iterator[tuple[complex, Any, Any]]:
+    """Each complex frequency over the guess, which grows if below the real axis, with M and M' there."""
+    from scipy import sparse
+
+    place = {column: k for k, column in enumerate(network.states)}
+    entries = [
+        (row, column, z) for row, own in network.rows.items() for column, z in own.items() if column != SOURCE
+    ]
+    parts = network.space.nominal.of([part for _, _, z in entries for part in (z.re, z.im)])
+    numbers = np.array([np.broadcast_to(part, network.frequencies.shape) for part in parts])
+    values = (numbers[::2] + 1j * numbers[1::2]).T
+    slopes = (values[1::2] - values[::2]) / (_NUDGE * _GRID[:, None])
+    is_lumped = np.allclose(slopes, slopes[0], rtol=1e-6, atol=0.0)
+    where = tuple(np.array([(place[row], place[column]) for row, column, _ in entries]).T)
+    for k in [len(_GRID) // 2] if is_lumped else range(len(_GRID)):
+        matrix, slope = (
+            sparse.csc_array((own, where), (len(place),) * 2) for own in (values[2 * k], slopes[k])
+        )
+        for change in _changes(matrix, slope):
+            ratio = complex(_GRID[k] + change)
+            is_near = is_lumped or abs(change.real) < 0.06 * _GRID[k]
+            if is_near and ratio.real > -1e-9 and abs(ratio) < _REACH:
+                yield ratio, matrix + (change * (1 + 1e-10) + 1e-10) * slope, slope
+
+
+def _changes(matrix: Any, slope: Any) -> Any:
+    """The z for which matrix + z slope is singular: all, or of a large circuit the smallest."""
+    from scipy.sparse.linalg import ArpackNoConvergence, LinearOperator, eigs, splu
+
+    try:
+        factors = splu(matrix)
+    except RuntimeError:  # the frequency is itself a mode's
+        return np.zeros(1, complex)
+    reactive = np.unique(slope.nonzero()[1])
+    if len(reactive) <= _MOST_DENSE:
+        inverses = np.linalg.eigvals(factors.solve(slope[:, reactive].toarray())[reactive])
+    else:
+        operator = LinearOperator(matrix.shape, lambda x: factors.solve(slope @ x), dtype=complex)
+        try:
+            inverses = eigs(
+                operator, _MODES, v0=np.ones(matrix.shape[0]), maxiter=100, return_eigenvectors=False
+            )
+        except ArpackNoConvergence as partial:
+            inverses = partial.eigenvalues
+    return -1 / inverses[np.abs(inverses) > 1e-3]
