@@ -212,7 +212,10 @@ class _Parser:
             while self.take(","):
                 values.append(self.expression())
             if is_draw and len(values) == 2 and self.kind == "name":  # a slip in IHP's SG13G2 statistics
-                warn(f"a comma is missing before '{self.token[:30]}', and is taken as read", self.where)
+                shown = self.text[max(self.start - 50, 0) : self.end + 1].strip()
+                warn(
+                    f"a comma is missing before the last value in '{shown}', and is taken as read", self.where
+                )
                 values.append(self.expression())
             self.expect(closer)
         return tuple(values)

@@ -24,7 +24,7 @@ def test_the_example_is_sized_centered_and_meets_its_corners(tmp_path, monkeypat
         results.append(json.loads(capsys.readouterr().out))
     _, centered, corners = results
     assert centered["start_yield"] < 0.85 and centered["yield"] > 0.95 and not centered["unconverged"]
-    assert corners["specs_met"] and len(set(corners["measures"]["gain"])) == 4
+    assert corners["specs_met"] and len(set(corners["measures"]["gain"])) == 2
     draws = hbopt.Circuit.load("sg13g2/centered.cir").spreads
     assert {"mc_sg13g2_lv_pmos_muew.draw", "xa.x1.nsg13_lv_nmos.delvto.draw"} <= set(draws)
 

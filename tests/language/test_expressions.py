@@ -129,3 +129,8 @@ TREES = st.recursive(
 @given(TREES, st.booleans())
 def test_a_written_tree_reads_back(tree, measure):
     assert parse(unparse(tree), measure=measure) == tree
+
+
+def test_a_draw_may_lack_its_last_comma():
+    with pytest.warns(UserWarning, match=r"comma is missing.*0.02 n\)"):
+        assert parse("gauss(a, 0.02 n)") == parse("gauss(a, 0.02, n)")
