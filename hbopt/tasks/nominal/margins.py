@@ -19,7 +19,6 @@ from hbopt.optimize.trust_region.loop import Descent, ErrorProblem
 from hbopt.optimize.trust_region.minimax import Minimax
 
 _REACH = 1e-3  # of the step whose multipliers are taken
-_ALONE = 0.99  # a spec with this share of the multipliers limits the design by itself
 _KEPT = (0.999, 0.5, 0.02)  # the shares of its margin at which such a spec is held, in turn
 _RESTARTS, _RESTART_STEPS = 4, 80
 _WORTH = 300.0  # what the others must gain, against what it gives up: far more than in any plain trade
@@ -53,13 +52,13 @@ def free_the_rest(
         free = np.isnan(levels)
         errors = problem.errors(end.x)
         blame = shares(errors[free], problem.jacobian(end.x)[free], end.x, spec[free], spec.max() + 1)
-        if blame.max() < _ALONE:
+        if blame.max() < _WORTH * (1 - blame.max()):  # the ratio of the multipliers is the rate of the trade
             break
         own, margin, before = spec == blame.argmax(), -end.merit, end
         rest, share = -errors[free & ~own].max(), 1.0
         # The crawl after its last digits may have led into a poor corner, so the last trials start elsewhere.
         for kept, origin in (*((kept, None) for kept in _KEPT), *((_KEPT[-1], x) for x in others)):
-            if origin is not None and (end is before or held):
+            if (end is before and kept < _KEPT[0]) or (held and origin is not None):
                 break
             x, steps = (end.x, limit) if origin is None else (origin, _RESTART_STEPS)
             if not np.isfinite(problem.errors(x)).all():

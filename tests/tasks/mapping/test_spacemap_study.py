@@ -202,7 +202,7 @@ def test_specs_that_only_the_coarse_model_can_meet_end_at_the_fine_optimum(tmp_p
     study = transformer(tmp_path, {"netlist": fine}, specs={"reflection": {"max": 0.43}})
     result = study.space_map()
     direct = Study(fine, measures=study.measures, specs={"reflection": {"max": 0.43}}, variables=DEGREES)
-    best = direct.optimize("minimax").measures["reflection"].max()
+    best = direct.optimize("minimax", search="local").measures["reflection"].max()
     assert not result.specs_met and result.converged and result.fine_evaluations <= 12
     assert "calibration" in {run.stage for run in result.history}
     assert result.measures["reflection"].max() == pytest.approx(best, abs=1e-3)
