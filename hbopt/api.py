@@ -20,6 +20,7 @@ if TYPE_CHECKING:
     from hbopt.tasks.montecarlo.ranking import Ranking
     from hbopt.tasks.montecarlo.rare_result import FailureRate
     from hbopt.tasks.montecarlo.result import MonteCarlo
+    from hbopt.tasks.nominal.pareto import ParetoFront
     from hbopt.tasks.nominal.result import NominalDesign
     from hbopt.tasks.optimum import Optimum
     from hbopt.tasks.sizing.result import Sizing
@@ -243,6 +244,34 @@ class Study(Definition):
         )
         self.with_values(result.design).check_harmonics()
         return result
+
+    def pareto(
+        self, n: int = 11, *, threads: int | None = None, callback: Callback | None = None
+    ) -> ParetoFront:
+        """The trade between the two specs that have a goal: designs at which neither gains unless the other loses.
+
+        Parameters
+        ----------
+        n : int
+            The most designs, evenly spaced in the second goal. All of them keep the study's limits.
+        threads, callback
+            See `Study`.
+
+        Returns
+        -------
+        ParetoFront
+            With `points`, each of which has its `design`, and its `goals` in the measures' units.
+
+        Examples
+        --------
+        >>> study.pareto(21).plot()
+        """
+        from hbopt.tasks.nominal.pareto import pareto
+
+        front = pareto(self, n, threads=threads, callback=callback)
+        for point in front.points[:1] + front.points[-1:]:
+            self.with_values(point.design).check_harmonics()
+        return front
 
     def snap(
         self,

@@ -1,4 +1,4 @@
-"""`hbopt optimize`."""
+"""`hbopt optimize` and `hbopt pareto`."""
 
 from __future__ import annotations
 
@@ -12,6 +12,7 @@ from hbopt.cli import common
 def register(app: typer.Typer) -> None:
     """Add this module's commands."""
     app.command("optimize")(command)
+    app.command("pareto")(pareto)
 
 
 def command(
@@ -77,3 +78,24 @@ def command(
     common.show(result, as_json, report, study=study, seed=seed)
     if output is not None:
         result.save(output)
+
+
+def pareto(
+    path: common.StudyPath,
+    points: Annotated[
+        int, typer.Option("-n", "--points", min=2, metavar="N", help="Designs along the front.")
+    ] = 11,
+    settings: common.Set = None,
+    harmonics: common.Harmonics = None,
+    seed: common.Seed = None,  # nothing is random; a script may pass it to every command
+    threads: common.Threads = None,
+    allow_run: common.AllowRun = False,
+    devices: common.Devices = None,
+    report: common.Report = None,
+    as_json: common.Json = False,
+) -> None:
+    """Show the trade between the study's two goals, within its limits."""
+    study = common.load_study(path, settings, harmonics=harmonics, allow_run=allow_run, devices=devices)
+    with common.progress() as callback:
+        result = study.pareto(points, threads=threads, callback=callback)
+    common.show(result, as_json, report, study=study)
