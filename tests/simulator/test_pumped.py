@@ -6,9 +6,12 @@ import pytest
 import hbopt
 from hbopt.devices.physics import BOLTZMANN, CHARGE
 from hbopt.errors import InputError
+from hbopt.simulator.run.truncation import with_harmonics
+from tests.helpers import veriloga
 from tests.helpers.circuits import circuit, measure, model, reference
 from tests.helpers.measuring import gradient_errors
 from tests.helpers.paths import CASES, FAULTS
+from tests.helpers.pdk import needs_pdk
 
 pytestmark = [pytest.mark.kernel, pytest.mark.filterwarnings("ignore:.*no source has a SIN")]
 
@@ -192,6 +195,30 @@ def test_flicker_noise_follows_the_sign_of_its_current():
     baseband, carrier = (measure(text.format(k=k), "hbnoise.output") for k in (0, 1))
     assert carrier[0] / carrier[1] == pytest.approx(10, rel=1e-2)
     assert baseband[0] < 1e-2 * carrier[0]
+
+
+def test_verilog_a_noise_is_modulated_with_its_sign(tmp_path):
+    """A conductance of 1 S at 0.1 cos(wt) has flicker noise about the carrier, and its mean white noise."""
+    law = 'I(a,b) <+ V(a,b) + white_noise(1e-20 * V(a,b) * V(a,b), "w");'
+    law += 'I(a,b) <+ flicker_noise(1e-15 * V(a,b) * abs(V(a,b)), 1, "f");'
+    cards = ".model m dut | V1 a 0 SIN(0 0.1 1G) | N1 a b m | V2 b 0 0 | H1 out 0 V2 1 | .hb 1G"
+    subject = veriloga.circuit(
+        tmp_path, veriloga.module(law), cards + "| .hbnoise v(out) list 1k 1MEG outsideband=1"
+    )
+    offsets = np.array([1e3, 1e6])
+    flicker = 1e-15 * 0.05**2 * (1 / offsets + 1 / (2e9 + offsets))
+    assert measure(subject, "hbnoise.output") ** 2 == pytest.approx(
+        1e-20 * 0.1**2 / 2 + flicker, rel=1e-9, abs=0
+    )
+
+
+@needs_pdk
+def test_the_cmos_mixer_agrees_with_vacask():
+    """At the reference's 8 harmonics both are 0.7 dB from converged, and alias differently; at 16 they are closer."""
+    subject = with_harmonics(hbopt.Circuit.load(CASES / "cmos_mixer" / "cmos_mixer.cir"), [16])
+    gain, noise = measure(subject, "mag(hbac.v(ifp,ifn))", "hbnoise.output")
+    assert np.abs(20 * np.log10(gain / reference("cmos_mixer")["gain"])).max() < 0.05
+    assert np.abs(20 * np.log10(noise / reference("sixteen_harmonics")["output"])).max() < 0.07
 
 
 def test_gradients_agree_with_differences():

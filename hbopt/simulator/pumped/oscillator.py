@@ -68,6 +68,9 @@ class Oscillator(Harmonic):
     ) -> None:
         for element in scope.circuit.elements.values():
             _refuse_drive(scope, element.name, element.data.get("wave"), element.where)
+            if element.device == "lin":
+                cause = f"{element.name} is a Touchstone block, whose data cannot follow an unknown frequency"
+                raise InputError(f"{cause}: give .hbosc a model of lumped elements and lines", element.where)
         self._scope, self._op, self._card = scope, op, card
         self._guess = space.nominal.number(scope.evaluate(card.tones[0], card.where))
         if (mode := find_mode(scope, op, self._guess)) is None:
