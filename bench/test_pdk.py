@@ -71,7 +71,8 @@ def test_a_hundred_transistors_of_different_sizes(benchmark, tmp_path):
 def test_an_outcome_beside_vacask(benchmark, name, node):
     netlist, subject = CASES / name / f"{name}.cir", study(name)
     theirs = np.array(vacask.spectrum(netlist, [node])["v"][node]) @ [1, 1j]
-    assert np.abs(theirs - measure(subject.circuit, f"hb.v({node})")).max() < 1e-4
+    # The peer takes fewer time samples, and so has more aliasing.
+    assert np.abs(theirs - measure(subject.circuit, f"hb.v({node})")).max() < 1e-3 * np.abs(theirs).max()
     built, center, rows = outcomes(subject, 2384)
     built = built.around(center, rows[:384])
 

@@ -40,20 +40,21 @@ def _scratch():
 
 
 @functools.cache
-def compiled(source):
+def compiled(source, *options):
     """The binary of a Verilog-A file, and the processor time that OpenVAF took for it."""
     target, before = Path(_scratch().name, f"{source.stem}.osdi"), sum(os.times()[2:4])
-    subprocess.run([OPENVAF_CMD, "-o", target, source], check=True, capture_output=True)
+    subprocess.run([OPENVAF_CMD, *options, "-o", target, source], check=True, capture_output=True)
     return target, sum(os.times()[2:4]) - before
 
 
 def library(path, section):
-    """The `include` lines for one of IHP's libraries, made to load the binaries of PSP and R3."""
+    """The `include` lines for one of IHP's libraries, made to load compiled models."""
     source, copy = path.parents[2] / "vacask/models", Path(_scratch().name)
 
     def load(match):
         file = (source / match[1]).resolve()
-        return f'load "{compiled(file)[0]}"' if file.stem in ("psp103", "r3_cmc") else ""
+        options = () if file.stem in ("psp103", "r3_cmc") else ("-O", "0")  # the others are only declared
+        return f'load "{compiled(file, *options)[0]}"'
 
     for file in source.glob("*.lib"):
         (copy / file.name).write_text(re.sub(r'load "(.*\.va)"', load, file.read_text()))

@@ -19,7 +19,7 @@ MAX_INCLUDES = 500
 Token: TypeAlias = tuple[str, int]  # its text, and its place
 
 _TOKEN = re.compile(
-    r"""[^\S\n]*+(?:
+    r"""[ \t\f\v\xa0]*+(?:
       (?P<skipped>//[^\n]*\\[^\S\n]*\n | //[^\n]* | /\*.*?\*/ | \\[^\S\n]*\n)
     | (?P<token>[A-Za-z_$][\w$]*+ | `define[^\S\n]+\w+\(? | `\w+ | "(?:[^"\\\n]|\\.)*+"
         | (?:\d[\d_]*+(?:\.[\d_]*+)?|\.\d++)(?:[eE][+-]?\d++)?\w*+ | \\\S+

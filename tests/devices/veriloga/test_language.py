@@ -17,7 +17,7 @@ from tests.helpers.veriloga import HEADERS, circuit, current, module, netlist
     [
         ("7 / 2 + 7 / 2.0", 6.5),
         ("-7 / 2 + -7 % 3 * 10", -13),
-        ("7.5 % 2", 1.5),
+        ("7.5\xa0%\t2", 1.5),
         ("2 ** 3 ** 2 + -2 ** 2", 68),
         ("1M / 1k + 1m + 2_0", 1020.001),
         ("1 + 2 * 3 < 8 == 1 && !0 || 0", 1),
