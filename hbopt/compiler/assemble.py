@@ -262,7 +262,10 @@ class Assembler:
                 registers[result] = free.pop() if free else needed
                 needed = max(needed, registers[result] + 1)
 
-        strip = loop.count if loop.count < 16 else 16 if needed <= 24 else 8
+        # Long strips save decoding, while their registers fit the cache. A long tape is dearer to decode.
+        strip = (
+            loop.count if loop.count < 16 else 16 if needed <= (48 if len(operations) > 1000 else 24) else 8
+        )
         calls = self._invocations
         strip = min([strip, *[calls[result].strip for op, result, _ in operations if op == "call"]])
         if needed * strip > self._registers[1]:
