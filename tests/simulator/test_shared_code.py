@@ -102,3 +102,12 @@ def test_a_model_is_traced_and_assembled_once_whatever_its_instances(monkeypatch
 def test_a_bad_value_in_one_instance_names_that_instance():
     with pytest.raises(hbopt.InputError, match="m2: w must be above 0, not -1e-06"):
         hbopt.simulate(followers(4).with_values({"m2.w": -1e-6}))
+
+
+def test_a_trace_that_is_dropped_leaves_no_warnings():
+    text = "*\nV1 a 0 DC 1 SIN(0 1 1G)\nV2 b 0 DC 2 SIN(0 1 1G)\nR1 a b 1\n.hb 1G"
+    with pytest.warns(hbopt.HboptWarning) as caught:
+        CircuitModel(hbopt.Circuit.parse(text), [], {"v": "hb.v(a)"})
+    assert [str(one.message).partition(",")[0] for one in caught] == [
+        f"{name}: harmonic balance takes SIN's offset" for name in ("v1", "v2")
+    ]

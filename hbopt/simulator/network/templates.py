@@ -72,7 +72,7 @@ def converted(value: Any, scalar: Callable[[Expr], Scalar], unknown: Callable[[i
 
 
 class _NotShared(Exception):
-    """The sign that a device asks for something that belongs to one element alone."""
+    """The sign that a device asks for something that belongs to one element alone, such as its name for a warning."""
 
 
 class Templates:
@@ -211,10 +211,6 @@ class _Tracer:
         first, *others = self._members
         self._members = [first, *[k for k in others if answers[k] == answers[first]]]
         return answers[first]
-
-    @property
-    def name(self) -> str:
-        return self._answer([element.name for element in self._family.members])
 
     def value(self, key: str) -> Scalar:
         if key not in self._values:
