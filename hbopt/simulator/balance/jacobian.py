@@ -6,7 +6,6 @@ Costs count multiplications of one set of lanes.
 
 from __future__ import annotations
 
-import itertools
 from collections.abc import Callable, Iterable, Mapping, Sequence
 
 from hbopt._kernels.layout import MatrixFree, Structure, TimeModel
@@ -100,9 +99,8 @@ class Jacobian:
         """The tables for factoring it."""
         pattern, size, area = self._pattern, self._unknowns * self._width, self._width**2
         in_lanes = bool(pattern.pivots) or size <= _MOST_IN_LANES
-        everywhere = itertools.product(
-            range(self._unknowns), repeat=2
-        )  # a matrix in lanes is not cleared first
+        every = range(self._unknowns)  # a matrix in lanes is not cleared before it is filled
+        everywhere = ((row, column) for row in every for column in every)
         blocks, parts = self._blocks(pattern.numbers or (everywhere if in_lanes else self._pairs))
         solve_cost = len(pattern.numbers) * area or size * size
         renewal = self._factor_cost(self._width) + 3 * len(parts) * area + self._residual_cost

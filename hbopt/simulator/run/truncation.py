@@ -38,6 +38,7 @@ MATTERS = 1e-2  # of a measure, or of the largest line of a spectrum; about 0.09
 _ENOUGH = 5e-4
 NEGLIGIBLE_TAIL = 2e-5
 _CHECK_COST, _AUTO_COST = 3e8, 2e10  # operations in one Newton step
+_DOUBT_COST = 2e9  # for a check that may spare a false alarm
 _MOST_HARMONICS = 2048
 _DECIBELS = r"db|dbm|log10|ip2|ip3|p1db|nf|nf_dsb|phase_noise"
 
@@ -104,16 +105,27 @@ class Trial:
             circuit = self.circuit.copy()
             circuit.hb = dataclasses.replace(card, harmonics=counts, max_order=order)
             try:
-                lines = len(Spectrum(own.spectrum.tones.tolist(), counts, order))
+                spectrum = Spectrum(own.spectrum.tones.tolist(), counts, order)
                 if (
                     max(counts) <= _MOST_HARMONICS
-                    and own.balance.cost(lines) * len(self._harmonics) <= most_cost
+                    and own.balance.cost(len(spectrum)) * len(self._harmonics) <= most_cost
                 ):
                     with warnings.catch_warnings(action="ignore"):
-                        return Trial(circuit, self.measures)
+                        return Trial(circuit, self.measures, self._start_for(spectrum))
             except HboptError:
                 continue
         return None
+
+    def _start_for(self, finer: Spectrum) -> Floats | None:
+        """This solution on more lines, where a cold start would be dear: with several tones there is no transient."""
+        own = self._harmonics[0]
+        if self.circuit.steps or self.state is None or not own.balance.matrix_free or len(finer.tones) == 1:
+            return None
+        old, count = self.state.reshape(len(own.balance.unknowns), -1), len(own.spectrum)
+        places = np.array([finer.pick(tuple(order))[0] for order in own.spectrum.orders.tolist()])
+        new = np.zeros((len(old), 2 * len(finer) - 1))
+        new[:, places], new[:, len(finer) - 1 + places[1:]] = old[:, :count], old[:, count:]
+        return new.ravel()
 
     def change(self, other: Trial) -> Change:
         pairs = {name: self._common(name, other) for name in self.values}
@@ -166,7 +178,7 @@ class Trial:
         if tail < NEGLIGIBLE_TAIL or (card := self.circuit.hb) is None:
             return tail
         advice = "raise numfreq, or use --harmonics auto"
-        if (finer := self.finer(_CHECK_COST)) is None:
+        if (finer := self.finer(_CHECK_COST if tail <= MATTERS else _DOUBT_COST)) is None:
             if tail > MATTERS:
                 cause = f"the highest reach {100 * tail:.2g} % of a device's signal"
                 warn(f"{self.counts} harmonics may be too few, as {cause}: {advice}", card.where)
