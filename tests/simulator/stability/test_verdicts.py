@@ -259,3 +259,20 @@ def test_a_second_steady_state_is_told_and_the_one_from_zero_is_reported():
             result.stable
             and ("second steady state" if states > 1 else "fold") in result.stability.warnings[0]
         )
+
+
+def test_an_oscillator_is_judged_by_its_oscillation():
+    """A cubic conductance brings the amplitude back at the rate (g1 - 1 / R) / C."""
+    tank = circuit(
+        "R1 a 0 1k", "L1 a 0 1n", "C1 a 0 10p", "B1 a 0 I=1m*v(a)*(v(a)*v(a) - 1.75)", ".hbosc a 1.5g"
+    )
+    assert hbopt.simulate(tank).stable is True and margin(tank) == pytest.approx(7.5e-3, rel=1e-3)
+
+
+@pytest.mark.parametrize(("emitter", "loss", "stable"), [("1k", 0.5, False), ("10k", 3, True)])
+def test_an_overdriven_colpitts_does_not_hold_its_amplitude(emitter, loss, stable):
+    """In ngspice the first one's peaks wander by 4 %, and the second one's are steady."""
+    tank = [f"L1 t 0 1u rser={loss}", "C1 t e 200p", "C2 e 0 200p", "CB b t 1n"]
+    stage = ["VCC vcc 0 9", "RB vcc b 100k", "Q1 vcc b e n", f"RE e 0 {emitter}"]
+    model = ".model n npn(is=1e-15 bf=150 cje=2p cjc=1p tf=0.1n)"
+    assert verdict(*tank, *stage, model, ".hbosc t 16meg", ".options hbint numfreq=16").stable is stable
