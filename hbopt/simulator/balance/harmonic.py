@@ -45,7 +45,6 @@ class Harmonic:
         space: Workspace,
         scope: ParameterScope,
         card: cards.HarmonicBalanceCard,
-        at: str,
         tones: Sequence[Scalar] = (),
         probe: Callable[[Network], None] | None = None,
     ) -> None:
@@ -62,7 +61,7 @@ class Harmonic:
             stamp(self.network, scope)
             if probe:
                 probe(self.network)
-            self.balance = Balance(self.network, lines, f"harmonic balance{at}")
+            self.balance = Balance(self.network, lines, "harmonic balance")
             start_from_nodesets(self.balance, scope)
         except InputError as error:
             raise InputError(error.cause, error.where or card.where) from None

@@ -28,10 +28,10 @@ from hbopt.simulator.network.system import Solution, System, differentiate, rule
 class OperatingPoint:
     """The DC solution of a circuit. Its voltages and currents are graphs, differentiated by the implicit rule."""
 
-    def __init__(self, space: Workspace, scope: ParameterScope, at: str) -> None:
+    def __init__(self, space: Workspace, scope: ParameterScope) -> None:
         self.network = network = Network(space, "op", np.zeros(1))
         stamp(network, scope)
-        self.balance = Balance(network, Spectrum((), ()), f"the operating point{at}")
+        self.balance = Balance(network, Spectrum((), ()), "the operating point")
         start_from_nodesets(self.balance, scope)
         self._rows = self.balance.bands[0].rows
         self._slopes: dict[Expr, Solution] = {}

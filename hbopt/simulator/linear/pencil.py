@@ -119,7 +119,7 @@ def _check_lumped(circuit: Circuit) -> None:
 
 def _stamped(circuit: Circuit) -> Network:
     space, scope, frequencies = Workspace(), ParameterScope(_with_states(circuit), {}), np.ones(1)
-    op = functools.cache(lambda: OperatingPoint(space, scope, ""))
+    op = functools.cache(lambda: OperatingPoint(space, scope))
     stamp(network := Network(space, "ac", frequencies), scope, lambda a, b: op().bias(a, b))
     return network
 

@@ -64,7 +64,7 @@ class Oscillator(Harmonic):
     """The analysis of an `.hbosc` card. Phases are relative to the fundamental at the card's node."""
 
     def __init__(
-        self, space: Workspace, scope: ParameterScope, card: HarmonicBalanceCard, at: str, op: OperatingPoint
+        self, space: Workspace, scope: ParameterScope, card: HarmonicBalanceCard, op: OperatingPoint
     ) -> None:
         for element in scope.circuit.elements.values():
             _refuse_drive(scope, element.name, element.data.get("wave"), element.where)
@@ -75,7 +75,7 @@ class Oscillator(Harmonic):
         self._guess = space.nominal.number(scope.evaluate(card.tones[0], card.where))
         if (mode := find_mode(scope, op, self._guess)) is None:
             raise SolveError(
-                f"the circuit{at} does not oscillate: it has no natural frequency near the guess", card.where
+                "the circuit does not oscillate: it has no natural frequency near the guess", card.where
             )
         self.mode = mode
         first = space.reserve(10)
@@ -85,7 +85,7 @@ class Oscillator(Harmonic):
         def probe(network: Network) -> None:
             mode.add_probe(network, network.table(np.arange(len(network.frequencies)) == 1), self._amplitude)
 
-        super().__init__(space, scope, card, at, [self._frequency], probe)
+        super().__init__(space, scope, card, [self._frequency], probe)
         if self.balance.is_linear:
             raise InputError(
                 "a linear circuit has no steady oscillation: nothing limits the amplitude", card.where
@@ -93,7 +93,7 @@ class Oscillator(Harmonic):
         self._current = self.lines({self.network.states[-1]: Cx(1.0)})[1]
         unknowns, near = [space.cell(first + k) for k in range(6)], engineering(mode.frequency, "Hz")
         space.nominal.update(dict.fromkeys(unknowns, 1.0))
-        self._oscillation = _Oscillation(space, unknowns, f"the circuit{at}", near, card.where)
+        self._oscillation = _Oscillation(space, unknowns, "the circuit", near, card.where)
         saved = space.reserve(self.balance.size * len(self.balance.unknowns))
         self._cells = ProbeCells(first, first + 1, first + 2, first + 6, first + 8, first + 9, saved, False)
         #: The frequency again, as a leaf whose nominal value is that of the solution, once that is known.

@@ -42,12 +42,11 @@ class Periodic:
         space: Workspace,
         scope: ParameterScope,
         card: HarmonicBalanceCard,
-        at: str,
         op: Callable[[], OperatingPoint],
     ) -> None:
         self._space, self._scope = space, scope
-        self.oscillator = None if card.oscillator is None else Oscillator(space, scope, card, at, op())
-        self.harmonic = harmonic = self.oscillator or Harmonic(space, scope, card, at)
+        self.oscillator = None if card.oscillator is None else Oscillator(space, scope, card, op())
+        self.harmonic = harmonic = self.oscillator or Harmonic(space, scope, card)
         if self.oscillator:
             for column in harmonic.network.controls.values() if self._offsets else ():
                 harmonic.lines({column: Cx(1.0)})  # so that one nominal solution serves small signals too

@@ -28,23 +28,20 @@ def _ends(network: Network, a: str, b: str | None = None) -> tuple[Unknown, Unkn
 
 
 class SweepPoint:
-    """The analyses of a circuit at one set of parameter values, each set up when a measure first asks for it.
+    """The analyses of a circuit at one set of parameter values, each set up when a measure first asks for it."""
 
-    `at` names the point in messages.
-    """
-
-    def __init__(self, space: Workspace, scope: ParameterScope, at: str = "") -> None:
-        self._space, self.scope, self._at = space, scope, at
+    def __init__(self, space: Workspace, scope: ParameterScope) -> None:
+        self._space, self.scope = space, scope
         self._sweeps: dict[tuple[float, ...], SmallSignal] = {}
         self._results: dict[tuple[str, tuple[str, ...]], Any] = {}
 
     @cached_property
     def op(self) -> OperatingPoint:
-        return OperatingPoint(self._space, self.scope, self._at)
+        return OperatingPoint(self._space, self.scope)
 
     @cached_property
     def periodic(self) -> Periodic:
-        return Periodic(self._space, self.scope, self._card("hb"), self._at, lambda: self.op)
+        return Periodic(self._space, self.scope, self._card("hb"), lambda: self.op)
 
     @property
     def hb(self) -> Harmonic:
