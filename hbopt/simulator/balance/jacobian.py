@@ -21,8 +21,8 @@ _MOST_IN_LANES = 320  # beyond this order, one matrix for each lane is too large
 ALWAYS_FACTORED = 400
 #: GMRES is chosen where factors by blocks cost more than this many residuals.
 KRYLOV_PRICE = 100
-_SOON_PRICE = 1000  # up to here they still cost no more than a few runs of GMRES that fail
-_WHOLE_GAIN = 10  # a whole matrix is factored with all lanes at work on it, and serves many outcomes
+_SOON_PRICE = 300  # up to here they still cost no more than a run of GMRES that fails
+_WHOLE_GAIN = 30  # a whole matrix is factored with all lanes at work on it, and serves many outcomes
 _MOST_FACTOR_COST = 1e12  # minutes: beyond this, factors are not even a last resort
 _BASIS_BYTES, _LEAST_DEPTH, _MOST_DEPTH = 2**31, 30, 300
 
