@@ -39,7 +39,7 @@ def biquad(draw):
     """Tow and Thomas's, whose Q the op-amps' lag enhances."""
     r, gb = draw(3e3, 10e3), draw(3e5, 2e6)
     text = (
-        f"V1 in 0 0\nR1 in a {r}\nRQ a bp {r * draw(2, 15)}\nC1 a bp 1n\nR2 bp b {r}\nC2 b lp 1n\nR3 lp c 10k\n"
+        f"V1 in 0 0\nR1 in a {r}\nRQ a bp {r * draw(3, 30)}\nC1 a bp 1n\nR2 bp b {r}\nC2 b lp 1n\nR3 lp c 10k\n"
         f"R4 c inv 10k\nR5 inv a {r}\n"
         + "".join(_opamp(f"u{n}", out, "0", n, gb) for out, n in (("bp", "a"), ("lp", "b"), ("inv", "c")))
     )
@@ -68,7 +68,7 @@ def tuned_stage(draw):
 def follower(draw):
     """An emitter follower with a capacitive load, behind a lead's inductance."""
     text = (
-        f"VCC vcc 0 5\nVB bb 0 2.5\nRS bb x {draw(60, 2500)}\nLB x b {draw(3e-8, 2e-7)}\nQ1 vcc b e n\n"
+        f"VCC vcc 0 5\nVB bb 0 2.5\nRS bb x {draw(30, 700)}\nLB x b {draw(3e-8, 2e-7)}\nQ1 vcc b e n\n"
         f"RE e 0 {draw(300, 2e3)}\nCE e 0 {draw(5e-12, 5e-11)}\n{NPN}\n"
     )
     return Case(text, "e", 4e-9)
