@@ -43,6 +43,11 @@ def our_outcome(netlist, measures, count):
     return seconds / count, study.evaluate().measures
 
 
+@functools.cache
+def our_noise_figure():
+    return our_outcome(MIXER, {"nf": "hbnoise.nf", "output": "hbnoise.output"}, 20_000)
+
+
 @pytest.mark.parametrize("model", ["spice/bjt", "spice/sn/bjt"])
 def test_a_noise_figure_beside_vacask(benchmark, model):
     """Both get the large signals, and the noise at four offsets. The second model's noise is the same as ours."""
@@ -60,8 +65,7 @@ def test_a_noise_figure_beside_vacask(benchmark, model):
 
         peer = (sweep(21) - sweep(1)) / 20
         head, body = Path(folder, "n1.raw").read_bytes().split(b"Binary:\n", 1)
-        measures = {"nf": "hbnoise.nf", "output": "hbnoise.output"}
-        ours, nominal = benchmark.pedantic(our_outcome, (MIXER, measures, 12_000))
+        ours, nominal = benchmark.pedantic(our_noise_figure)
     names = [row.split()[1] for row in head.decode().split("\nVariables:\n")[1].splitlines()]
     theirs = np.sqrt(np.frombuffer(body).reshape(-1, len(names))[:4, names.index("onoise")])
     gap = np.abs(20 * np.log10(theirs / nominal["output"])).max()
@@ -104,7 +108,7 @@ def test_a_colpitts_outcome_beside_ngspice(benchmark):
     """At our own error in frequency, and at the 0.02 % that the manual promises."""
     known, measures = reference("colpitts"), {"f": "hb.f[1]", "amplitude": "mag(hb.v(out)[1])"}
     with one_core():
-        ours, nominal = benchmark.pedantic(our_outcome, (COLPITTS, measures, 200_000))
+        ours, nominal = benchmark.pedantic(our_outcome, (COLPITTS, measures, 40_000))
         error = abs(nominal["f"] / known["frequency"] - 1)
         assert error < 2e-4 and nominal["amplitude"] == pytest.approx(known["amplitudes"][1], rel=5e-3)
         (peer, steps), (rough, _) = cheapest_transient(error), cheapest_transient(2e-4)

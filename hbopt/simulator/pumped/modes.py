@@ -60,7 +60,8 @@ def find_mode(scope: ParameterScope, op: OperatingPoint, guess: float) -> Mode |
         ratio = found[0]
         if ratio.imag < 0:
             # One that does not ring may yet flip back and forth, as a multivibrator's does.
-            return int(ratio.real < 0.05 * abs(ratio)), abs(math.log(abs(ratio)))
+            rings = ratio.real > 0.02 * abs(ratio)
+            return int(not rings), abs(math.log(ratio.real if rings else abs(ratio)))
         return 2, ratio.imag / abs(ratio) + (not 0.5 < ratio.real < 2)
 
     if (best := min(_modes(network), key=rank, default=None)) is None:
