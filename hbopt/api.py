@@ -594,14 +594,14 @@ class Study(Definition):
         threads: int | None = None,
         callback: Callback | None = None,
     ) -> Fit | FitSet:
-        """Find the variables, within their bounds, that make the circuit's S-parameters match the data.
+        """Find the variables, within their bounds, that make the circuit match its measurements.
 
         The arguments up to `each` replace the keys of the study's ``[fit]``.
 
         Parameters
         ----------
         data : path, skrf.Network, dict or list of these, optional
-            A Touchstone file, a network, or a table such as ``{"file": ..., "set": {"vgs": -1}}``.
+            A Touchstone, MDM or CSV file, a network, or a dict such as ``{"file": ..., "set": {"vgs": -1}}``.
         band : pair of float, optional
             The lowest and the highest frequency to use, in Hz.
         weights : dict or "relative", optional

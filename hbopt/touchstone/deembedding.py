@@ -28,13 +28,14 @@ def deembed(data: SData, open_: SData | None, short: SData | None, where: Locati
         y = _admittance(data, data, "device", where) - pads
         if short is not None:
             leads = np.linalg.inv(_admittance(short, data, "short", where) - pads)
-            y = np.linalg.solve(one - y @ leads, y)  # (1/y - leads)^-1, for a y that may be singular
+            # (1/y - leads)^-1, for a y that may be singular
+            y = np.asarray(np.linalg.solve(one - y @ leads, y), complex)
         s = np.linalg.solve(one + y * root, one - y * root)
     except np.linalg.LinAlgError:
         raise InputError(
             "the data cannot be de-embedded: a matrix is singular at some frequency", where
         ) from None
-    return replace(data, s=s, noise=None)
+    return replace(data, s=np.asarray(s, complex), noise=None)
 
 
 def _admittance(own: SData, data: SData, kind: str, where: Location | None) -> _Matrices:

@@ -90,7 +90,7 @@ def read_mdm(path: PathLike) -> list[MdmBlock]:
 def _block(lines: list[tuple[Location, str]], common: dict[str, float]) -> MdmBlock:
     start, fixed = lines[0][0], dict(common)
     headings: list[str] = []
-    rows = []
+    rows: list[list[float]] = []
     for where, line in lines[1:]:
         words = line.split()
         if words[0].upper() in ("ICCAP_VAR", "USER_VAR"):

@@ -67,7 +67,9 @@ class Measurement:
     def points(self) -> list[Point]:
         flat = self.s.T.ravel()
         return [
-            Point(self.settings, self.f, flat, np.broadcast_to(self.scale, self.s.shape).T.ravel(), abs(flat))
+            Point(
+                self.settings, self.f, flat, np.broadcast_to(self.scale, self.s.shape).T.ravel(), np.abs(flat)
+            )
         ]
 
     def matrices(self, flat: Complex) -> Complex:

@@ -58,7 +58,7 @@ class Part(NamedTuple):
         """The part at one stage of a guide; as it is if it has few frequencies, or gaps."""
         if len(self.f) < 8 or np.ptp(self.scale.reshape(-1, len(self.f)), axis=1).any():
             return self
-        views = np.kron(np.eye(len(self.data) // len(self.f)), guide(self.f, progress))
+        views = np.asarray(np.kron(np.eye(len(self.data) // len(self.f)), guide(self.f, progress)), float)
         share = self.share * views.shape[1] / len(views)
         return self._replace(views=views, data=views @ self.data, scale=views @ self.scale, share=share)
 
@@ -259,7 +259,7 @@ class FitProblem:
             for p, (s, _) in pairs
             if isinstance(p.measurement, Measurement)
         ]
-        return float(np.divide(*np.sum(errors, axis=0))) if errors else self.cost(u)
+        return float(sum(e for e, _ in errors) / sum(n for _, n in errors)) if errors else self.cost(u)
 
 
 def _kind(one: Measured, point: Point) -> Any:

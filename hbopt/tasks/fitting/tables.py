@@ -173,7 +173,7 @@ class TableEntry:
         ]
         conditions = self.conditions(columns, where, (*measured, *swept))
         for name, values in (conditions | {heading: columns[heading] for heading in swept}).items():
-            for row in np.flatnonzero(~np.isfinite(values)):
+            for row in np.flatnonzero(~np.isfinite(values)).tolist():
                 raise InputError(f"'{name}' has no value in this row", places[row])
         values = np.array([columns[heading] for heading in measured])
         groups: dict[Any, list[int]] = {}

@@ -201,7 +201,7 @@ def _by_subsets(surface: _Surface, regions: list[Region]) -> Iterator[Estimate]:
         last = subsets.climb(surface.errors, surface.normal, count, left)
         fails, levels = failing(last.errors), last.levels
         errors, weights = last.errors[fails], np.full(fails.sum(), last.weight)
-        solved = ~np.isnan(errors).all(axis=1)
+        solved = np.asarray(~np.isnan(errors).all(axis=1))
         estimate.add(len(last.z), last.z[fails], weights, errors, solved, last.family[fails])
         yield estimate
 
