@@ -130,7 +130,7 @@ class ConstantCircuit:
         own = rows if np.ptp(rows) else rows[:1]
         a, into, out, direct = (part[own] for part in self._condensed)
         shift = (s - self._highest)[:, None, None]
-        matrices = shift * a + np.eye(a.shape[1])
+        matrices = np.asarray(shift * a + np.eye(a.shape[1]), complex)
         into = np.broadcast_to(into, (len(s), *into.shape[1:]))
         return log_determinants(matrices), direct - shift * (out @ solved(matrices, into))
 
