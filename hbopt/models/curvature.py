@@ -66,5 +66,6 @@ class Curvature:
         assert gradients is not None
         hessians = np.zeros((self._width, size, size))
         for own, slope in self._pairs:
-            hessians[own.columns] = gradients[:, slope.columns].swapaxes(0, 1)
+            # A slope is given at every point of a sweep, even if its measure is the same at all.
+            hessians[own.columns] = gradients[:, slope.start : slope.start + own.size].swapaxes(0, 1)
         return hessians

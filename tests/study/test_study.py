@@ -184,7 +184,11 @@ def test_key_lines():
     assert ("z",) not in lines
 
 
-@pytest.mark.parametrize("path", sorted(ROOT.glob("hbopt/examples/*/*.toml")), ids=lambda path: path.stem)
+# The foundry's example needs its PDK and its own first step; end_to_end/test_pdk_example.py runs it whole.
+STUDIES = [path for path in sorted(ROOT.glob("hbopt/examples/*/*.toml")) if path.parent.name != "sg13g2"]
+
+
+@pytest.mark.parametrize("path", STUDIES, ids=lambda path: path.stem)
 def test_every_example_loads(path, tmp_path):
     shutil.copytree(path.parent, tmp_path / "copy")
     assert Study.load(tmp_path / "copy" / path.name).variables

@@ -143,6 +143,7 @@ def test_centering_through_the_mapping_raises_the_true_yield(tmp_path):
     tables["tolerances"] = {"deg1": {"uniform": "1%"}, "deg2": {"uniform": "12%"}, "RL": {"normal": "2%"}}
     study = transformer(tmp_path, **tables)
     fine = Study(tmp_path / "fine.cir", measures=study.measures, variables=DEGREES, **tables)
+    fine = fine.with_refinement(None)  # on the netlist's own points, which are all that space mapping sees
     plain, centered = study.space_map(), study.space_map(calibrate=True, center=True)
     assert centered.history[-1].design == centered.design and centered.history[-1].stage == "centering"
     before, after = (fine.monte_carlo(20_000, at=r.design, seed=1).yield_ for r in (plain, centered))
