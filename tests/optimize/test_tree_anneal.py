@@ -160,7 +160,7 @@ def test_a_numba_function_is_never_called_from_python(monkeypatch):
     slow = tree_anneal(bowl, [(-1, 1)] * 2, (centre,), **options)
     with pytest.raises(ZeroDivisionError, match="too far"):
         tree_anneal(fast, [(-9, 9)] * 2, (centre,), **options)
-    monkeypatch.delattr(_tree_anneal._Objective, "rows")
+    monkeypatch.delattr(_tree_anneal._CountedFunction, "rows")
     for workers in (1, 3):
         result = tree_anneal(fast, [(-1, 1)] * 2, (centre,), workers=workers, **options)
         assert result.x.tolist() == slow.x.tolist()

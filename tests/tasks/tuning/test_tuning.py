@@ -175,7 +175,8 @@ def test_weighted_targets_from_a_file_match_scipy(method, tmp_path):
 def test_masks_alone_end_up_met(method, seed):
     specs = {"s21": [{"min": -0.15, "band": [0, "1G"]}, {"max": -33, "band": ["2G", "3G"]}]}
     study, _ = ladder_study(5, ".sp lin 30 0.1G 3G", {"s21": "db(sp.s(2,1))"}, specs, seed, ripple=0.1)
-    result = study.optimize(method)
+    with pytest.warns(HboptWarning, match="between"):  # the ripple's troughs lie between the 30 points
+        result = study.optimize(method)
     assert not result.start_response.specs_met
     assert result.specs_met and result.converged and result.error == 0
 
