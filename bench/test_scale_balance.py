@@ -89,9 +89,12 @@ def test_a_switching_chain_beside_ngspice(benchmark, kind, stages, most):
 @pytest.mark.parametrize(("kind", "stages"), [("limiter", 25), ("inverters", 20)])
 def test_ten_times_the_transistors(benchmark, kind, stages):
     large, spectrum = benchmark.pedantic(simulated, (kind, 10 * stages), rounds=1)
-    small, expected = simulated(kind, stages)
+    small, _ = simulated(kind, stages)
     report(benchmark, seconds=large.seconds, megabytes=large.megabytes, growth=large.seconds / small.seconds)
-    # Further stages only delay a wave that is already square, and their supply sags a little.
+    # Further stages only delay a wave that is already square. The limiter's supply sags ten times as much.
+    alike = chain(kind, stages).replace("RSUP sup vcc 0.05", "RSUP sup vcc 0.5")
+    expected = hbopt.simulate(hbopt.Circuit.parse(alike), stability=False).hb.v["out"]
+    report(benchmark, off=abs(spectrum[1]) / abs(expected[1]) - 1)
     assert abs(spectrum[1]) == pytest.approx(abs(expected[1]), rel=0.02)
     assert large.megabytes < 4096
     assert large.seconds < 20 * small.seconds
@@ -145,3 +148,21 @@ def test_outcomes_and_gradients(benchmark, name):
     both = model.evaluate(rows, wrt=range(len(x)), threads=1)
     report(benchmark, outcome=(middle - start) / 8, with_gradient=(time.process_time() - middle) / 8)
     assert values.ok.all() and both.ok.all()
+
+
+def test_outcomes_and_a_gradient_of_a_thousand_transistors(benchmark):
+    """A few outcomes of a small tolerance must lie on the line that the adjoint's gradient gives."""
+    study = hbopt.Study(
+        hbopt.Circuit.parse(chain("limiter", 250)),
+        measures={"size": "mag(hb.v(out)[1])"},
+        tolerances={"rc": {"uniform": "0.1%"}},
+    )
+    start = time.process_time()
+    model = study.model()
+    nominal = model.evaluate(model.nominal[None], wrt=[0], threads=1)
+    middle = time.process_time()
+    run = benchmark.pedantic(study.monte_carlo, (4,), {"seed": 1, "keep": True, "threads": 1}, rounds=1)
+    report(benchmark, with_gradient_s=middle - start, monte_carlo_s=time.process_time() - middle)
+    found = run.arrays()
+    slopes = (found["size"] - nominal.values[0, 0]) / (found["rc"] - 150)
+    assert run.unconverged == 0 and slopes == pytest.approx(nominal.gradients[0, 0, 0], rel=0.01)

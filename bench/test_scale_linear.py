@@ -137,7 +137,7 @@ def test_instances_of_different_sizes_beside_equal_ones(benchmark):
     "HBOPT_RELEASE" not in os.environ, reason="set HBOPT_RELEASE to a built tree of a release"
 )
 @pytest.mark.parametrize(
-    ("name", "count"), [("rectifier", 100_000), ("amplifier", 100_000), ("mixer", 3000), ("nltl", 2000)]
+    ("name", "count"), [("rectifier", 100_000), ("amplifier", 100_000), ("mixer", 10_000), ("nltl", 2000)]
 )
 def test_an_outcome_beside_the_release(benchmark, name, count):
     arguments = (sys.executable, "-m", "hbopt", "montecarlo", CASES / name / f"{name}.toml", "-n", count)
