@@ -8,6 +8,7 @@ import hbopt
 from hbopt.cli import main
 from hbopt.models.circuit import CircuitModel
 from hbopt.simulator.balance import harmonic, progress
+from hbopt.simulator.linear import small_signal
 from tests.helpers.chains import chain
 
 
@@ -21,6 +22,15 @@ def test_the_command_line_announces_a_large_circuit_once_and_a_small_one_never(m
     printed = capsys.readouterr()
     assert printed.err.count("note: harmonic balance of 7 elements at 9 frequencies may take minutes") == 1
     assert "note:" not in printed.out
+
+
+def test_a_large_linear_network_is_announced_too(monkeypatch):
+    divider, heard = hbopt.Circuit.parse("t\nV1 a 0 AC 1\nR1 a b 1\nR2 b 0 1\n.ac list 1k"), []
+    with progress.reported_to(heard.append):
+        hbopt.simulate(divider)
+        monkeypatch.setattr(small_signal, "_LONG", 2)
+        hbopt.simulate(divider)
+    assert heard == ["small-signal analysis of 3 elements may take a minute or more"]
 
 
 def test_a_long_batch_reports_its_points_and_its_steps(monkeypatch):

@@ -16,11 +16,14 @@ from hbopt.devices.base import Unknown
 from hbopt.errors import InputError
 from hbopt.language.tree import FREQUENCY, Vector
 from hbopt.simulator.balance.operating_point import OperatingPoint
+from hbopt.simulator.balance.progress import announce
 from hbopt.simulator.network.bands import Arrays, Band, check_pivots, split
 from hbopt.simulator.network.equations import SOURCE, Combination, Network, Port, difference
 from hbopt.simulator.network.parameters import ParameterScope
 from hbopt.simulator.network.stamping import stamp
 from hbopt.simulator.network.system import System
+
+_LONG = 10_000  # elements: ten seconds or more
 
 
 class Linearized:
@@ -65,6 +68,8 @@ class SmallSignal:
         op: Callable[[], OperatingPoint],
     ) -> None:
         self.frequencies = np.array(frequencies, dtype=float)
+        if (elements := len(scope.circuit.elements)) > _LONG:
+            announce(f"small-signal analysis of {elements:,} elements may take a minute or more")
         self.network = Network(space, "ac", self.frequencies)
         stamp(self.network, scope, lambda a, b: op().bias(a, b))
         self._bands = split(self.network, self.network.states)
