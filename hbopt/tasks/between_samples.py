@@ -10,9 +10,10 @@ from typing import TYPE_CHECKING, Protocol, TypeVar
 
 from hbopt.errors import HboptError, quiet, warn
 from hbopt.study.sweep_points import can_refine, runs_programs
+from hbopt.tasks.arguments import Relay
 
 if TYPE_CHECKING:
-    from hbopt.results import Callback, Progress
+    from hbopt.results import Callback
     from hbopt.study.definition import AnyStudy, Definition
     from hbopt.study.response import Verdict
 
@@ -63,15 +64,9 @@ def settled(
     margins: bool = False,
 ) -> _Result:
     """Run a task that finds a design, and once more on finer grids if that design fails between samples."""
-    stopped = False
-
-    def watch(step: Progress) -> bool:
-        nonlocal stopped
-        stopped = stopped or bool(callback and callback(step))
-        return stopped
-
-    result = task(study, callback and watch)
-    if stopped:
+    relay = Relay(callback)
+    result = task(study, callback and relay)
+    if relay.stopped:
         check(study, result.design)
     elif (finer := refined(study, result.design, margins=margins)) is not study:
         result = task(finer, callback)
